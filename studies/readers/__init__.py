@@ -1,0 +1,16 @@
+"""Matrices and vectors from users' files. docs/matrix-files.md lists the formats."""
+
+from studies.readers.collection import locate
+from studies.readers.errors import ReadError
+from studies.readers.read import StoredSystem, read_matrix, read_system, read_vector
+from studies.readers.text import decode_text
+
+__all__ = [
+    "ReadError",
+    "StoredSystem",
+    "decode_text",
+    "locate",
+    "read_matrix",
+    "read_system",
+    "read_vector",
+]

@@ -1,0 +1,102 @@
+"""Tar and zip archives. Their members are read in place, and nothing is written to disk."""
+
+import tarfile
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import PurePosixPath
+from typing import IO, Any
+
+from studies.readers import limits, numpy_files
+from studies.readers.arrays import Contents, Want
+from studies.readers.errors import ReadError, damaged, inside
+from studies.readers.streams import guarded
+
+Parser = Callable[[IO[bytes], str, Want], Contents]
+_Member = tuple[PurePosixPath, Callable[[], Any]]
+
+_MATRIX_SUFFIXES = {".mtx", ".mm", ".rb", ".hb", ".rsa", ".rua", ".mat", ".npy", ".npz", ".csv"}
+_PACKING_SUFFIXES = {".gz", ".bz2", ".xz"}
+
+
+def is_tar(head: bytes) -> bool:
+    return head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]
+
+
+def is_zip(head: bytes) -> bool:
+    return head.startswith((b"PK\3\4", b"PK\5\6"))
+
+
+def read_tar(stream: IO[bytes], want: Want, parse: Parser) -> Contents:
+    with damaged("tar archive"), tarfile.open(fileobj=stream, mode="r:") as archive:
+        return _read_members(tar_members(archive), want, parse)
+
+
+def tar_members(archive: tarfile.TarFile) -> Iterator[_Member]:
+    total = 0
+    for count, member in enumerate(archive, 1):
+        total += member.size
+        limits.check_unpacked(total)
+        limits.check_at_most(count, limits.MAX_ARCHIVE_MEMBERS, "files in the archive")
+        if member.isfile():
+            yield PurePosixPath(member.name), partial(archive.extractfile, member)
+
+
+def read_zip(stream: IO[bytes], want: Want, parse: Parser) -> Contents:
+    with damaged("zip or .npz archive"), zipfile.ZipFile(stream) as archive:
+        files = [member for member in archive.infolist() if not member.is_dir()]
+        limits.check_at_most(len(files), limits.MAX_ARCHIVE_MEMBERS, "files in the archive")
+        limits.check_unpacked(sum(member.file_size for member in files))
+        names = [member.filename for member in files]
+        if "[Content_Types].xml" in names or "content.xml" in names:
+            raise ReadError("this is a spreadsheet or an office document; save the sheet as CSV")
+        if all(name.endswith(".npy") for name in names):
+            return numpy_files.read_npz(archive, want)
+        members = [(PurePosixPath(name), partial(archive.open, name)) for name in names]
+        return _read_members(members, want, parse)
+
+
+def _unpacked_name(path: PurePosixPath) -> PurePosixPath:
+    return path.with_suffix("") if path.suffix.lower() in _PACKING_SUFFIXES else path
+
+
+def _read_members(members: Iterable[_Member], want: Want, parse: Parser) -> Contents:
+    """The collection keeps a matrix in NAME/NAME.mtx, beside extras such as NAME_b.mtx."""
+    openers: dict[PurePosixPath, Callable[[], Any]] = {}
+
+    def load(path: PurePosixPath, want: Want) -> Contents:
+        with inside(f"member {path}"), openers[path]() as stream:
+            return parse(guarded(stream, "archive"), path.name, want)
+
+    def stem(path: PurePosixPath) -> str:
+        return _unpacked_name(path).stem
+
+    def is_matrix(path: PurePosixPath) -> bool:
+        return _unpacked_name(path).suffix.lower() in _MATRIX_SUFFIXES
+
+    loaded = {}
+    for path, opener in members:
+        if path.name.startswith("."):  # macOS adds a "._" twin to every file
+            continue
+        openers[path] = opener
+        # Reading it on sight refuses an oversized matrix without unpacking the whole archive.
+        if want.square and not loaded and is_matrix(path) and stem(path) == path.parent.name:
+            loaded[path] = load(path, want)
+
+    files = [path for path in openers if is_matrix(path)] or list(openers)
+    mains = [path for path in files if stem(path) == path.parent.name] if want.square else files
+    if not mains and files:
+        shortest = min(map(stem, files), key=len)
+        mains = [path for path in files if not stem(path).startswith(f"{shortest}_")]
+    if not mains:
+        raise ReadError("the archive holds no files")
+    if len(mains) > 1:
+        listing = ", ".join(map(str, mains[:8]))
+        raise ReadError(f"the archive holds several files ({listing}); unpack it and name one")
+    (main,) = mains
+    contents = loaded.get(main) or load(main, want)
+    if want is Want.SYSTEM:
+        for path in files:
+            if path.parent == main.parent and stem(path) == f"{stem(main)}_b":
+                return Contents(contents.array, load(path, Want.COLUMNS).array)
+    return contents

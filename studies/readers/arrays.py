@@ -1,0 +1,164 @@
+"""What every format shares: the shape that is wanted, checks on values, and sparse assembly."""
+
+from enum import Enum
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from studies.readers import limits
+from studies.readers.errors import ReadError
+
+Array: TypeAlias = sparse.csr_array | np.ndarray
+
+COMPLEX = "the values are complex; only real values are supported"
+PATTERN = "this is a pattern (logical) matrix: it has positions but no values"
+SKEW = "the matrix is skew-symmetric, so it is neither positive definite nor a factor"
+
+
+class Contents(NamedTuple):
+    """The wanted array, in two dimensions, and the right-hand sides stored with it."""
+
+    array: Array
+    rhs: Array | None = None
+
+
+class Want(Enum):
+    """What the caller is after. Parsers know it so that they can refuse a file by its header."""
+
+    MATRIX = "matrix"
+    SYSTEM = "system"  # a matrix, and its right-hand sides if the file has any
+    VECTOR = "vector"
+    COLUMNS = "columns"  # one or more right-hand sides
+
+    @property
+    def square(self) -> bool:
+        return self in (Want.MATRIX, Want.SYSTEM)
+
+    def check(
+        self, shape: tuple[int, ...], entries: int | None = None, line: int | None = None
+    ) -> tuple[int, int]:
+        """Refuse a wrong or oversized shape, or return it in 2-D. `entries` is None if dense."""
+        size = " × ".join(map(str, shape))
+        if len(shape) > 2:
+            raise ReadError(f"the array has {len(shape)} dimensions ({size})", line)
+        rows, columns = (*shape, 1, 1)[:2]
+        if min(rows, columns) < 1:
+            raise ReadError(f"the array is empty ({size})", line)
+        if self.square and rows != columns:
+            raise ReadError(f"the matrix is {rows} × {columns}, not square", line)
+        if self is Want.VECTOR and min(rows, columns) > 1:
+            raise ReadError(f"expected a vector (one row or column), but found {size}", line)
+        if self.square and entries is None:
+            limits.check_at_most(rows, limits.MAX_DENSE_ROWS, "rows in dense storage", line)
+        limits.check_at_most(max(rows, columns), limits.MAX_ROWS, "rows", line)
+        limits.check_entries(rows * columns if entries is None else entries, line)
+        return rows, columns
+
+
+def check_dtype(dtype: np.dtype) -> None:
+    if dtype.kind == "c" or dtype.names == ("real", "imag"):
+        raise ReadError(COMPLEX)
+    if dtype.kind == "b":
+        raise ReadError(PATTERN)
+    if dtype.kind == "O":
+        raise ReadError(
+            "it holds pickled Python objects, which are never loaded; "
+            "save a sparse matrix with scipy.sparse.save_npz"
+        )
+    if dtype.kind not in "fiu":
+        raise ReadError(f"the values have type {dtype}, not a real number type")
+
+
+def as_float64(values: np.ndarray) -> np.ndarray:
+    check_dtype(values.dtype)
+    with np.errstate(over="ignore", invalid="ignore"):  # check_finite reports these, by position
+        return np.require(values, np.float64, ["C", "W", "A", "E"])
+
+
+def check_finite(array: Array) -> None:
+    if np.isfinite(array if isinstance(array, np.ndarray) else array.data).all():
+        return
+    entries = sparse.coo_array(array)
+    k = np.flatnonzero(~np.isfinite(entries.data))[0]
+    kind = "NaN" if np.isnan(entries.data[k]) else "infinite"
+    raise ReadError(
+        f"the value in row {entries.row[k] + 1}, column {entries.col[k] + 1} is {kind}; "
+        "every value must be finite"
+    )
+
+
+def from_triplets(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+) -> sparse.csr_array:
+    """Canonical CSR from 0-based triplets. Duplicates add up, and stored zeros stay."""
+    if not len(rows) == len(columns) == len(values):
+        raise ReadError("the sparse matrix has different numbers of indices and values")
+    for name, indices, size in (("row", rows, shape[0]), ("column", columns, shape[1])):
+        outside = indices[(indices < 0) | (indices >= size)]
+        if outside.size:
+            raise out_of_range(name, int(outside[0]) + 1, size)
+    position = (rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False))
+    return sparse.coo_array((as_float64(values), position), shape=shape).tocsr()
+
+
+def out_of_range(name: str, index: int, size: int, line: int | None = None) -> ReadError:
+    return ReadError(f"the {name} index {index} is out of range: it must be 1 to {size}", line)
+
+
+def check_pointers(pointers: np.ndarray, groups: int, stored: int) -> None:
+    """SciPy's compiled routines trust the 0-based pointers of compressed storage."""
+    if (
+        len(pointers) != groups + 1
+        or pointers[0] != 0
+        or pointers[-1] > stored
+        or (pointers[1:] < pointers[:-1]).any()
+    ):
+        raise ReadError("the pointers of the sparse matrix do not rise through its entries")
+
+
+def from_columns(
+    pointers: np.ndarray, rows: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+) -> sparse.csr_array:
+    """Canonical CSR from 0-based compressed columns, which may have spare room at the end."""
+    if pointers.dtype.kind not in "iu" or rows.dtype.kind not in "iu":
+        raise ReadError("the indices of the sparse matrix are not integers")
+    check_pointers(pointers, shape[1], min(len(rows), len(values)))
+    count = int(pointers[-1])
+    columns = np.repeat(np.arange(shape[1], dtype=np.int32), np.diff(pointers.astype(np.int64)))
+    return from_triplets(rows[:count], columns, values[:count], shape)
+
+
+def mirror(stored: sparse.csr_array) -> sparse.csr_array:
+    """The whole of a matrix that its file calls symmetric.
+
+    Each off-diagonal pair may be listed once, on either side, or every pair may be listed on both
+    sides. Anything in between could mean "repeated" as well as "to be added", and is refused.
+    """
+    if stored.shape[0] != stored.shape[1]:
+        raise ReadError("the matrix is marked symmetric but is not square")
+    entries = stored.tocoo()
+    rows, columns, values = entries.row, entries.col, entries.data
+    off = rows != columns
+    whole = from_triplets(
+        np.concatenate([rows, columns[off]]),
+        np.concatenate([columns, rows[off]]),
+        np.concatenate([values, values[off]]),
+        stored.shape,
+    )
+    if whole.nnz == stored.nnz + np.count_nonzero(off):  # no entry met its mirror image
+        return whole
+    if not values[rows < columns].any() or not values[rows > columns].any():
+        return whole  # one triangle is only padding
+    gap = abs(stored - stored.T).tocoo()
+    root = np.sqrt(np.abs(stored.diagonal()))
+    # Differences at rounding level are left for the solver, which reports them.
+    differing = np.flatnonzero(gap.data > 1e-14 * root[gap.row] * root[gap.col])
+    if differing.size:
+        i, j = gap.row[differing[0]], gap.col[differing[0]]
+        raise ReadError(
+            "the matrix is marked symmetric but lists entries of both triangles, and they differ: "
+            f"({i + 1}, {j + 1}) is {stored[i, j]} and ({j + 1}, {i + 1}) is {stored[j, i]}; "
+            "list one triangle, or mark it general"
+        )
+    return stored

@@ -1,0 +1,78 @@
+"""Which parser a file needs. Its content decides, since extensions are often absent or wrong."""
+
+import io
+import re
+from functools import partial
+from pathlib import PurePath
+from typing import IO
+
+from studies.readers import (
+    archives,
+    harwell_boeing,
+    matlab,
+    matlab_hdf5,
+    matrix_market,
+    numpy_files,
+    streams,
+    table,
+)
+from studies.readers.arrays import Contents, Want
+from studies.readers.errors import ReadError
+from studies.readers.text import is_content, preview
+
+_HEAD_BYTES = 2**16
+_MAX_LAYERS = 4
+_HARWELL_BOEING_SUFFIXES = {".hb", ".rb", ".rsa", ".rua"}
+_MATRIX_MARKET_SUFFIXES = {".mtx", ".mm"}
+
+
+def parse(stream: IO[bytes], name: str, want: Want, layers: int = 0) -> Contents:
+    """Read a seekable stream that lies within `layers` of compression or archives."""
+    if layers > _MAX_LAYERS:
+        raise ReadError(f"it is packed more than {_MAX_LAYERS} layers deep")
+    head = stream.read(_HEAD_BYTES)
+    stream.seek(0)
+    if not head:
+        raise ReadError("the file is empty")
+    parse_inner = partial(parse, layers=layers + 1)
+    if archives.is_tar(head):
+        return archives.read_tar(stream, want, parse_inner)
+    if inner := streams.decompressed(stream, head):
+        contents = parse_inner(inner, name, want)
+        streams.drain(inner)
+        return contents
+    if head.startswith(numpy_files.MAGIC):
+        return numpy_files.read_npy(stream, want)
+    if archives.is_zip(head):
+        return archives.read_zip(stream, want, parse_inner)
+    if matlab_hdf5.recognises(head):
+        # HDF5 jumps about, and every jump backwards would unpack the stream from its start.
+        return matlab_hdf5.read(io.BytesIO(stream.read()) if layers else stream, want)
+    if matlab.is_version_5(head):
+        return matlab.read_version_5(stream, want)
+    if matlab.is_version_4(head):
+        return matlab.read_version_4(stream, want)
+    return _parse_text(stream, preview(head), name, want)
+
+
+def _parse_text(stream: IO[bytes], text: str, name: str, want: Want) -> Contents:
+    if re.search(r"[\x00-\x08]", text):
+        raise ReadError(
+            "it is damaged, or in a binary format other than MATLAB, .npy, .npz, "
+            "gzip, bzip2, xz, tar and zip"
+        )
+    if matrix_market.BANNER.search(text):
+        return matrix_market.read(stream, want)
+    if harwell_boeing.recognises(text):
+        return harwell_boeing.read(stream, want)
+    if re.match(r"\s*<(!doctype|html|\?xml)", text, re.IGNORECASE):
+        raise ReadError("this is a web page or XML, not a matrix; did a download fail?")
+    # A sparse file that has lost its header could pass for a table, with other values.
+    first = next(filter(is_content, text.split("\n")), "")
+    if text.strip() and not re.search(r"\d\s*[,;]", first):
+        suffixes = set(PurePath(name.lower()).suffixes[-2:])
+        if suffixes & _MATRIX_MARKET_SUFFIXES or re.match(r"\s*%%\s*matrix", text, re.IGNORECASE):
+            return matrix_market.read(stream, want)
+        if suffixes & _HARWELL_BOEING_SUFFIXES:
+            return harwell_boeing.read(stream, want)
+    return table.read(stream, want)

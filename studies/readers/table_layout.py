@@ -1,0 +1,138 @@
+"""How a text table is laid out: its delimiter, and what surrounds the numbers."""
+
+import csv
+import re
+from typing import NamedTuple
+
+from studies.readers.errors import ReadError, quoted
+from studies.readers.text import NOT_FINITE, NUMBER
+
+# In order of preference. A space stands for any run of blanks.
+_DELIMITERS = (";", "\t", ",", "|", " ")
+_MISSING = re.compile(r"na|n/a|<na>|null|none|missing|true|false|#.*|[-?]", re.IGNORECASE)
+_INDEX_HEADINGS = {"", "i", "id", "idx", "index", "row", "unnamed: 0"}
+_ONE_DECIMAL_COMMA = re.compile(r"[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?")
+# No comma, "-0,5", "1,05" or a long fraction: not how two columns of integers are written.
+_NOT_TWO_INTEGERS = re.compile(r"^[^,]*$|^-0,|,0\d|,\d{6}|,\d+[eE]")
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    headings: int  # lines above the numbers
+    margin: int  # empty columns on the left
+    labelled: bool  # whether a column of row labels follows the margin
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, without padding, quotes or empty cells at its end."""
+    if '"' in line:
+        text = " ".join(line.split()) if delimiter == " " else line
+        try:
+            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    else:
+        cells = line.split(None if delimiter == " " else delimiter)
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def detect(head: list[tuple[int, str]], vector: bool) -> Layout:
+    """Work out the layout from the first numbered lines of a table."""
+    lines = [line for _, line in head]
+    delimiter = _delimiter(lines)
+    if vector and delimiter == "," and _is_column_with_decimal_commas(lines):
+        delimiter = " "
+    rows = [split(line, delimiter) for line in lines]
+    numeric = [row for row in rows if _count_numbers(row)] or [
+        row for row in rows if any(map(_is_value, row))
+    ]
+    if not numeric:
+        raise ReadError(
+            f"expected a matrix or a table of numbers, not {quoted(lines[0])}", head[0][0]
+        )
+    model = numeric[-1]
+    margin = min(next(k for k, cell in enumerate(row) if cell) for row in numeric)
+    rows, model = [row[margin:] for row in rows], model[margin:]
+    # One row that starts with a word is more likely a mistake than a label.
+    labelled = sum(_starts_with_label(row[margin:]) for row in numeric) > max(len(numeric) / 2, 1)
+
+    start = next((k for k, row in enumerate(rows) if _is_data(row, model, delimiter, labelled)), 0)
+    if _is_numbered_header(rows[start:]):
+        start += 1
+    if start and not labelled:
+        labelled = _has_index_column(rows[start - 1], rows[start:])
+    return Layout(delimiter, start, margin, labelled)
+
+
+def _is_value(cell: str) -> bool:
+    """Whether a cell is meant as a value, even a bad one, so that it is never skipped as a title."""
+    if NOT_FINITE.fullmatch(cell) or _MISSING.fullmatch(cell):
+        return True
+    starts_as_number = re.match(r"[-+−–(\['$€£]*\s?[.,]?\d", cell)
+    return bool(starts_as_number) and not re.search(r"[^\W\d]{3}", cell)
+
+
+def _starts_with_label(cells: list[str]) -> bool:
+    return len(cells) > 1 and bool(cells[0]) and not _is_value(cells[0])
+
+
+def _count_numbers(cells: list[str]) -> int:
+    """How many numbers a row has, or 0 if it has anything else but a label."""
+    cells = [cell for cell in cells[_starts_with_label(cells) :] if cell]
+    plain = (re.sub(r"(?<=\d),(?=\d)", ".", cell.replace("−", "-"), count=1) for cell in cells)
+    return len(cells) * all(NUMBER.fullmatch(cell) or NOT_FINITE.fullmatch(cell) for cell in plain)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that makes the most numbers of the last few lines."""
+    sample = lines[-8:]
+    present = [mark for mark in _DELIMITERS if mark == " " or any(mark in line for line in sample)]
+    return max(present, key=lambda mark: sum(_count_numbers(split(line, mark)) for line in sample))
+
+
+def _is_column_with_decimal_commas(lines: list[str]) -> bool:
+    values = [line.strip() for line in lines if _is_value(line.strip())]
+    return (
+        len(values) > 1
+        and all(map(_ONE_DECIMAL_COMMA.fullmatch, values))
+        and any(map(_NOT_TWO_INTEGERS.search, values))
+        and not all(value.partition(",")[0] == str(k) for k, value in enumerate(values))
+        and not all(value.partition(",")[0] == str(k) for k, value in enumerate(values, 1))
+    )
+
+
+def _is_data(row: list[str], model: list[str], delimiter: str, labelled: bool) -> bool:
+    cells = [cell for cell in row if cell]
+    if not cells:
+        return False
+    same_width = len(row) == len(model)
+    if _is_value(cells[0]):
+        # "3 by 3 stiffness matrix" is a title.
+        return same_width or all(not re.search(r"[^\W\d]{3}", c) or _is_value(c) for c in cells)
+    has_values = len(row) > 1 and all(map(_is_value, row[1:]))
+    return same_width and has_values and (labelled or delimiter != " ")
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+
+
+def _is_numbered_header(rows: list[list[str]]) -> bool:
+    """Whether the first row is like pandas' ",0,1,2", above rows that have labels."""
+    if len(rows) < 2 or len(rows[0]) < 2 or rows[0][0].lower() not in _INDEX_HEADINGS:
+        return False
+    labels = [row[0] for row in rows[1:] if row]
+    return _counts_up(rows[0][1:]) and (_counts_up(labels) or not any(map(_is_value, labels)))
+
+
+def _has_index_column(header: list[str], rows: list[list[str]]) -> bool:
+    """Whether the first column numbers the rows, and the header says so, as pandas' and R's do."""
+    if not header or len(rows[0]) < 2 or not _counts_up([row[0] for row in rows if row]):
+        return False
+    if len(header) == len(rows[0]):
+        return header[0].lower() in _INDEX_HEADINGS
+    # A header that is one cell short could be a title, unless the rest is a square or a column.
+    return len(header) == len(rows[0]) - 1 and len(rows) != len(rows[0])
