@@ -74,7 +74,7 @@ def _read_members(members: Iterable[_Member], want: Want, parse: Parser) -> Cont
     def is_matrix(path: PurePosixPath) -> bool:
         return _unpacked_name(path).suffix.lower() in _MATRIX_SUFFIXES
 
-    loaded = {}
+    loaded: dict[PurePosixPath, Contents] = {}
     for path, opener in members:
         if path.name.startswith("."):  # macOS adds a "._" twin to every file
             continue

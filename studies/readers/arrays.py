@@ -106,8 +106,8 @@ def out_of_range(name: str, index: int, size: int, line: int | None = None) -> R
     return ReadError(f"the {name} index {index} is out of range: it must be 1 to {size}", line)
 
 
-def check_pointers(pointers: np.ndarray, groups: int, stored: int) -> None:
-    """SciPy's compiled routines trust the 0-based pointers of compressed storage."""
+def expand_pointers(pointers: np.ndarray, groups: int, stored: int) -> np.ndarray:
+    """The row or column of each entry in compressed storage. SciPy would trust the pointers."""
     if (
         len(pointers) != groups + 1
         or pointers[0] != 0
@@ -115,6 +115,8 @@ def check_pointers(pointers: np.ndarray, groups: int, stored: int) -> None:
         or (pointers[1:] < pointers[:-1]).any()
     ):
         raise ReadError("the pointers of the sparse matrix do not rise through its entries")
+    counts: np.ndarray = pointers[1:] - pointers[:-1]
+    return np.repeat(np.arange(groups, dtype=np.int32), counts.astype(np.int64))
 
 
 def from_columns(
@@ -123,10 +125,8 @@ def from_columns(
     """Canonical CSR from 0-based compressed columns, which may have spare room at the end."""
     if pointers.dtype.kind not in "iu" or rows.dtype.kind not in "iu":
         raise ReadError("the indices of the sparse matrix are not integers")
-    check_pointers(pointers, shape[1], min(len(rows), len(values)))
-    count = int(pointers[-1])
-    columns = np.repeat(np.arange(shape[1], dtype=np.int32), np.diff(pointers.astype(np.int64)))
-    return from_triplets(rows[:count], columns, values[:count], shape)
+    columns = expand_pointers(pointers, shape[1], min(len(rows), len(values)))
+    return from_triplets(rows[: len(columns)], columns, values[: len(columns)], shape)
 
 
 def mirror(stored: sparse.csr_array) -> sparse.csr_array:

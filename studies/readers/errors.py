@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 
 class ReadError(ValueError):
-    """A file cannot be read. The message names the file, the line if there is one, and the cause."""
+    """A file cannot be read. The message names the file, the cause and, if known, the line."""
 
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(cause)

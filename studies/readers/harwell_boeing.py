@@ -20,6 +20,7 @@ _FORMAT = re.compile(
 )
 _EXPONENT = re.compile(r"[\d.][EeDd]?[+-]\d+$|[EeDd]\d+$")
 _WHOLE_EXPONENT = re.compile(r"[\d.][EeDd]?[+-]\d{2,}$")
+_SIGN_AFTER_EXPONENT = re.compile(r"([EeDd][+-]\d+)(?=[+-])")
 _BLANK_FOR_PLUS = re.compile(r"(?<=[EeDd]) (?=\d)")
 
 _Lines = Iterator[tuple[int, str]]
@@ -119,6 +120,8 @@ def _split(line: str, form: _Format, expected: int) -> list[str]:
     """Split at blanks, since writers often miss their declared widths, unless fields touch."""
     line = _BLANK_FOR_PLUS.sub("+", line).rstrip()
     tokens = line.split()
+    if len(tokens) < expected:
+        tokens = _SIGN_AFTER_EXPONENT.sub(r"\1 ", line).split()
     if len(tokens) >= expected:
         return tokens
     # Fields are flush right, so counting from the end survives a change of indentation.

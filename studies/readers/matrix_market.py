@@ -151,7 +151,7 @@ def _parse_carefully(lines: list[str], first: int, header: _Header, room: int) -
             continue
         if len(entries) == room:
             raise ReadError(
-                f"found {quoted(line)} after the {header.entries:,} entries that the header declares",
+                f"found {quoted(line)} after the {header.entries:,} declared entries",
                 number,
             )
         tokens = _tokens(line)

@@ -108,9 +108,9 @@ def _load_sparse(archive: zipfile.ZipFile, want: Want) -> sparse.csr_array:
     # CSR is BSR with blocks of one entry.
     blocks = data if layout == "bsr" else data.reshape(-1, 1, 1)
     _, height, width = blocks.shape
-    arrays.check_pointers(pointers, shape[0] // height, min(len(indices), len(blocks)))
-    count = int(pointers[-1])
-    block_rows = np.repeat(np.arange(len(pointers) - 1), np.diff(pointers.astype(np.int64)))
+    stored = min(len(indices), len(blocks))
+    block_rows = arrays.expand_pointers(pointers, shape[0] // height, stored)
+    count = len(block_rows)
     rows, columns = np.broadcast_arrays(
         block_rows.reshape(-1, 1, 1) * height + np.arange(height).reshape(-1, 1),
         indices[:count].astype(np.int64).reshape(-1, 1, 1) * width + np.arange(width),

@@ -14,6 +14,7 @@ from studies.readers.errors import ReadError, quoted
 from studies.readers.text import is_content, line_blocks, parse_number
 
 _HEAD_LINES = 50
+_EMPTY_CELL = "a cell is empty; write 0 for a zero"
 _MAYBE_THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")
 _THOUSANDS = re.compile(r"[+\-−]?\d{1,3}(?:[.,'’\s]\d{3})+(?:[.,]\d+)?")
 _SPREADSHEET_ERROR = re.compile(r"\s*#(?:N/A|NV|[A-Z/0]+[!?]|#+\s*$)")
@@ -44,7 +45,7 @@ class _Numbers:
 
     def _parse_cell(self, cell: str, line: int) -> float:
         if not cell:
-            raise ReadError("a cell is empty; write 0 for a zero", line)
+            raise ReadError(_EMPTY_CELL, line)
         if _THOUSANDS.fullmatch(cell) and not re.fullmatch(r"\D?\d+[.,]\d+", cell):
             raise ReadError(f"{quoted(cell)} has a thousands separator; save without them", line)
         decimal_comma = re.fullmatch(r"[+\-−]?\d*,\d+(?:[eEdD][+\-−]?\d+)?", cell)
@@ -94,7 +95,7 @@ def read(stream: IO[bytes], want: Want) -> Contents:
     rows = width = first = 0
     for number, line in chain(head[layout.headings :], lines):
         cells = table_layout.split(line, layout.delimiter)
-        if not cells and '"' in line and line.strip() != '""':  # a lone "" is a missing value
+        if not cells:
             continue
         if any(cells[: layout.margin]):
             raise ReadError("this row starts further left than the rows above it", number)
@@ -124,6 +125,8 @@ def _table_lines(stream: IO[bytes]) -> Iterator[tuple[int, str]]:
         for number, line in enumerate(lines, first):
             if line.startswith("# type: sparse"):
                 raise ReadError("this is Octave's sparse text format; use save -v7", number)
+            if line == '""':  # how CSV writers tell a missing value from a blank line
+                raise ReadError(_EMPTY_CELL, number)
             if _SPREADSHEET_ERROR.match(line) and line.strip("# \t"):
                 raise ReadError(f"{quoted(line)} starts with an error, not a number", number)
             if is_content(line) and line.strip(" \t,;|\xa0"):

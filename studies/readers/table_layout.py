@@ -10,7 +10,10 @@ from studies.readers.text import NOT_FINITE, NUMBER
 # In order of preference. A space stands for any run of blanks.
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _MISSING = re.compile(r"na|n/a|<na>|null|none|missing|true|false|#.*|[-?]", re.IGNORECASE)
+_WORD = re.compile(r"[^\W\d]{3}")
+_FRACTION = re.compile(r"[+-]?\d*[.,]\d")
 _INDEX_HEADINGS = {"", "i", "id", "idx", "index", "row", "unnamed: 0"}
+_WORD_AND_VALUE = re.compile(r"[^\s,;]+ +[+-]?\d+[.,]\d+(?:[eE][+-]?\d+)?|[^\w\s,;]+\d[\d.,]*")
 _ONE_DECIMAL_COMMA = re.compile(r"[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?")
 # No comma, "-0,5", "1,05" or a long fraction: not how two columns of integers are written.
 _NOT_TWO_INTEGERS = re.compile(r"^[^,]*$|^-0,|,0\d|,\d{6}|,\d+[eE]")
@@ -55,6 +58,8 @@ def detect(head: list[tuple[int, str]], vector: bool) -> Layout:
         )
     model = numeric[-1]
     margin = min(next(k for k, cell in enumerate(row) if cell) for row in numeric)
+    if len(numeric) == 1:  # in a lone row, an empty cell may be a missing value
+        margin = 0
     rows, model = [row[margin:] for row in rows], model[margin:]
     # One row that starts with a word is more likely a mistake than a label.
     labelled = sum(_starts_with_label(row[margin:]) for row in numeric) > max(len(numeric) / 2, 1)
@@ -64,15 +69,21 @@ def detect(head: list[tuple[int, str]], vector: bool) -> Layout:
         start += 1
     if start and not labelled:
         labelled = _has_index_column(rows[start - 1], rows[start:])
+    # A matrix that lost its first row is not square, but nothing would give away a shorter vector.
+    if vector and start and _WORD_AND_VALUE.fullmatch(lines[start - 1].strip()):
+        raise ReadError(
+            f"{quoted(lines[start - 1])} may be a title or a value; start a title with #",
+            head[start - 1][0],
+        )
     return Layout(delimiter, start, margin, labelled)
 
 
 def _is_value(cell: str) -> bool:
-    """Whether a cell is meant as a value, even a bad one, so that it is never skipped as a title."""
+    """Whether a cell is meant as a value, even a bad one, which must not pass for a title."""
     if NOT_FINITE.fullmatch(cell) or _MISSING.fullmatch(cell):
         return True
     starts_as_number = re.match(r"[-+−–(\['$€£]*\s?[.,]?\d", cell)
-    return bool(starts_as_number) and not re.search(r"[^\W\d]{3}", cell)
+    return bool(starts_as_number) and (not _WORD.search(cell) or bool(_FRACTION.match(cell)))
 
 
 def _starts_with_label(cells: list[str]) -> bool:
@@ -111,7 +122,7 @@ def _is_data(row: list[str], model: list[str], delimiter: str, labelled: bool) -
     same_width = len(row) == len(model)
     if _is_value(cells[0]):
         # "3 by 3 stiffness matrix" is a title.
-        return same_width or all(not re.search(r"[^\W\d]{3}", c) or _is_value(c) for c in cells)
+        return same_width or all(not _WORD.search(c) or _is_value(c) for c in cells)
     has_values = len(row) > 1 and all(map(_is_value, row[1:]))
     return same_width and has_values and (labelled or delimiter != " ")
 

@@ -134,7 +134,7 @@ def parse_number(token: str, line: int) -> float:
         value = float(f"{parts[1]}e{parts[2]}")
     elif NOT_FINITE.fullmatch(plain):
         kind = "NaN" if "nan" in plain.lower() else "infinite"
-        raise ReadError(f"the value {quoted(token)} is {kind}; every value must be finite", line)
+        raise ReadError(f"a value is {kind}; every value must be finite", line)
     elif re.search(r"[\d.][ij]\)?$", plain):
         raise ReadError(f"{quoted(token)} is complex; only real values are supported", line)
     elif NUMBER.fullmatch(plain.replace(",", "")):

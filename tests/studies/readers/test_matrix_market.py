@@ -1,0 +1,157 @@
+import numpy as np
+import pytest
+import scipy.io
+from hypothesis import given
+from scipy import sparse
+
+from studies.readers import read_matrix, read_system, read_vector
+
+from .samples import (
+    B_MTX,
+    BANNER,
+    LOWER,
+    MTX,
+    SPD,
+    B,
+    assert_dense,
+    assert_sparse,
+    matrices,
+    written,
+)
+
+GENERAL = BANNER.replace("symmetric", "general")
+ARRAY = BANNER.replace("coordinate", "array")
+BOTH = MTX.replace("3 3 5", "3 3 7") + "1 2 -1.5\n2 3 0.1\n"
+
+SAME = {
+    "clean": MTX,
+    "upper case": MTX.upper(),
+    "lower case": MTX.lower(),
+    "one percent sign": MTX[1:],
+    "hermitian": MTX.replace("symmetric", "hermitian"),
+    "byte-order mark": MTX.encode("utf-8-sig"),
+    "utf-16": MTX.encode("utf-16"),
+    "utf-16 without a mark": MTX.encode("utf-16-be"),
+    "code page": MTX.replace("\n", "\n% Größe…\n").encode("cp1252"),
+    "crlf": MTX.replace("\n", "\r\n"),
+    "cr": MTX.replace("\n", "\r"),
+    "tabs": MTX.replace(" ", "\t"),
+    "no-break spaces": MTX.replace(" ", "\xa0"),
+    "blank lines": "\n" + MTX.replace("\n", "\n \n"),
+    "trailing comment": MTX.replace("250", "250 % stiff"),
+    "no final newline": MTX.rstrip(),
+    "fortran": MTX.replace("250", "0.25D+03").replace("0.1", "1d-1"),
+    "plus signs": MTX.replace("1 1 4", "+1 +1 +4"),
+    "real indices": MTX.replace("3 2 0.1", "3.0e+00 2.0e+00 0.1"),
+    "upper triangle": MTX.replace("2 1 ", "1 2 ").replace("3 2 ", "2 3 "),
+    "mixed triangles": MTX.replace("2 1 ", "1 2 "),
+    "both triangles": BOTH,
+    "padded triangle": MTX.replace("3 3 5", "3 3 7") + "1 2 0\n2 3 0\n",
+    "duplicates": MTX.replace("3 3 5", "3 3 6").replace("-1.5", "-1") + "2 1 -0.5\n",
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_forms_of_one_matrix(save, form):
+    assert_sparse(read_matrix(save(SAME[form])), SPD)
+
+
+def test_general_storage_is_left_alone(save):
+    system = read_system(save(MTX.replace("symmetric", "general")))
+    assert_sparse(system.A, LOWER)
+    assert system.b is None
+
+
+def test_stored_zeros_keep_their_place(save):
+    assert read_matrix(save(BANNER + "2 2 3\n1 1 1\n2 1 0\n2 2 1\n")).nnz == 4
+
+
+def test_integers_and_no_entries(save):
+    assert_sparse(read_matrix(save(BANNER.replace("real", "integer") + "1 1 1\n1 1 7")), [[7.0]])
+    assert_sparse(read_matrix(save(BANNER + "2 2 0\n")), np.zeros((2, 2)))
+
+
+@pytest.mark.parametrize(
+    ("symmetry", "values", "expected"),
+    [
+        ("symmetric", "4 -1.5 0 250 0.1 3", SPD),
+        ("symmetric", "4 -1.5 0 -1.5 250 0.1 0 0.1 3", SPD),
+        ("symmetric", "4 -1.5 0 0 250 0.1 0 0 3", SPD),
+        ("general", "4 -1.5 0 0 250 0.1 0 0 3", LOWER),
+    ],
+)
+def test_arrays(save, symmetry, values, expected):
+    text = ARRAY.replace("symmetric", symmetry) + "3 3\n" + values.replace(" ", "\n")
+    assert_dense(read_matrix(save(text)), expected)
+
+
+def test_vectors(save, refusal):
+    assert_dense(read_vector(save(B_MTX)), B)
+    assert_dense(read_vector(save(B_MTX.replace("3 1", "1 3"))), B)
+    assert_dense(read_vector(save(GENERAL + "3 1 1\n2 1 5\n")), [0, 5, 0])
+    assert "expected a vector" in refusal(save(MTX), read_vector)
+
+
+@pytest.mark.parametrize("ending", ["", " % the careful parser"])
+def test_values_are_correctly_rounded(save, ending):
+    halfway = "1.00000000000000011102230246251565404236316680908203125"
+    values = [halfway, halfway + "1", "2.4703282292062328e-324", "9007199254740993"]
+    text = B_MTX.split("3 1")[0] + "4 1\n" + "\n".join(values) + ending
+    assert_dense(read_vector(save(text)), [1, 1 + 2**-52, 5e-324, 2**53])
+
+
+BAD = [
+    (BANNER, "truncated"),
+    (MTX.removesuffix("3 3 3\n"), "line 6: the file is truncated: it ends after 4 of 5"),
+    (MTX[:-3], "line 7: expected a row, a column and a value"),
+    (MTX + "1 1 1\n", "line 8: found '1 1 1' after the 5 declared"),
+    (MTX.replace("250", "250 7"), "line 5: expected a row"),
+    (MTX.replace("250", "250x"), "line 5: '250x' is not a number"),
+    (MTX.replace("250", "2_50"), "line 5: '2_50' is not a number"),
+    (MTX.replace("0.1", "0,1"), "line 6: '0,1' has a comma"),
+    (MTX.replace("250", "nan"), "line 5: a value is NaN"),
+    (MTX.replace("250", "-Inf"), "line 5: a value is infinite"),
+    (MTX.replace("250", "1e400"), "line 5: the value '1e400' is beyond"),
+    (MTX.replace("3 2 ", "4 2 "), "line 6: the row index 4 is out of range"),
+    (MTX.replace("2 1 ", "2 0 "), "line 4: the column index 0 is out of range"),
+    (MTX.replace("2 1 ", "2 1.5 "), "line 4: the column index '1.5' is not an integer"),
+    (MTX.replace("real", "complex"), "line 1: the values are complex"),
+    (MTX.replace("real", "pattern"), "line 1: this is a pattern"),
+    (MTX.replace("symmetric", "skew-symmetric"), "line 1: the matrix is skew"),
+    (MTX.replace("symmetric", "symetric"), "line 1: the banner has 'symetric'"),
+    (MTX.replace(" symmetric", ""), "line 1: the banner is incomplete"),
+    (MTX.replace("3 3 5", "3 4 5"), "line 2: the matrix is 3 × 4, not square"),
+    (MTX.replace("3 3 5", "3 3"), "line 2: expected the numbers of rows, columns and entries"),
+    (MTX.replace("3 3 5", "3 3 -5"), "line 2: '-5' is not a valid size"),
+    (BANNER + "0 0 0\n", "line 2: the array is empty"),
+    ("2 2 2\n1 1 1\n2 2 1\n", "line 1: expected a Matrix Market banner"),
+    (BOTH.replace("1 2 -1.5", "1 2 -1.6"), "(1, 2) is -1.6 and (2, 1) is -1.5"),
+    (MTX.replace("3 3 5", "3 3 6") + "1 2 -1.5\n", "both triangles"),
+    (BANNER + "1 1 2\n1 1 1e308\n1 1 1e308\n", "row 1, column 1 is infinite"),
+    (ARRAY + "3 3\n" + "1\n" * 7, "found 7 values, but one triangle has 6"),
+    (BANNER + "20000001 20000001 1\n", "line 2: too large: 20,000,001 rows"),
+    (BANNER + "9 9 200000001\n", "line 2: too large: 200,000,001 stored entries"),
+    (ARRAY + "10001 10001\n", "line 2: too large: 10,001 rows in dense storage"),
+    (BANNER + "20000000 20000000 200000000\n1 1 1\n", "after 1 of 200,000,000"),
+    (ARRAY + "10000 10000\n1\n", "after 1 of 50,005,000"),
+]
+
+
+@pytest.mark.parametrize(("text", "cause"), BAD, ids=[cause for _, cause in BAD])
+def test_bad_files(save, refusal, text, cause):
+    assert cause in refusal(save(text, "a.mtx"))
+
+
+def test_line_numbers_hold_across_blocks(save, refusal):
+    text = GENERAL + "9 9 60001\n" + "1 1 0.125\n" * 60_000
+    assert read_matrix(save(text + "1 1 1\n"))[0, 0] == 7501
+    assert "line 60003: the row index 10" in refusal(save(text + "10 1 1\n"))
+
+
+@given(matrix=matrices)
+def test_round_trip(tmp_path_factory, matrix):
+    path = tmp_path_factory.getbasetemp() / "round-trip.mtx"
+    path.write_bytes(written(scipy.io.mmwrite, sparse.coo_array(matrix), symmetry="general"))
+    assert_sparse(read_matrix(path), matrix)
+    path.write_bytes(written(scipy.io.mmwrite, matrix, symmetry="general"))
+    assert_dense(read_matrix(path), matrix)

@@ -1,0 +1,130 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+
+from studies.readers import limits, read_matrix, read_vector
+
+from .samples import LOWER, B, assert_dense, matrices
+
+CSV = "4,0,0\n-1.5,250,0\n0,0.1,3\n"
+GERMAN = CSV.replace(",", ";").replace(".", ",")
+
+SAME = {
+    "clean": CSV,
+    "padded": CSV.replace(",", " , "),
+    "tabs": CSV.replace(",", "\t"),
+    "spaces": CSV.replace(",", "   "),
+    "semicolons": CSV.replace(",", ";"),
+    "decimal commas": GERMAN,
+    "decimal commas and tabs": GERMAN.replace(";", "\t"),
+    "decimal commas and spaces": GERMAN.replace(";", " "),
+    "decimal commas in quotes": '4,0,0\n"-1,5",250,0\n0,"0,1",3\n',
+    "header": "c1,c2,c3\n" + CSV,
+    "title and header": ("Größe 3; Versuch 2024;;;\n;;\nx;y;z\n" + GERMAN).encode("cp1252"),
+    "title with numbers": "3 by 3 stiffness matrix\n" + CSV.replace(",", " "),
+    "excel": ("sep=;\n" + GERMAN).replace("\n", "\r\n").encode("utf-16"),
+    "comments": "# made today\n" + CSV.replace("\n", " # a row\n", 1) + "% end",
+    "empty edges": ",,,,\n,4,0,0,\n,-1.5,250,0,\n,0,0.1,3,\n,,,,\n",
+    "fortran": CSV.replace("250", "+2.5D2"),
+    "pandas": pd.DataFrame(LOWER).to_csv(),
+    "pandas without index": pd.DataFrame(LOWER).to_csv(index=False),
+    "labels": pd.DataFrame(LOWER, list("uvw"), list("uvw")).to_csv(),
+    "labels and numbered columns": pd.DataFrame(LOWER, list("uvw")).to_csv(),
+    "r": '"V1" "V2" "V3"\n"1" 4 0 0\n"2" -1.5 250 0\n"3" 0 0.1 3\n',
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_forms_of_one_matrix(save, form):
+    assert_dense(read_matrix(save(SAME[form])), LOWER)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1\n-2.5\n0.3",
+        "1,-2.5,0.3\n",
+        "1 -2.5 0.3\n",
+        "1;-2,5;0,3\n",
+        "1\n-2,5\n0,3\n",
+        "Load case 1\nb\n1\n\n-2.5\n0.3\n",
+        pd.Series(B).to_csv(),
+        pd.Series(B, name="b").to_csv(),
+        pd.DataFrame([B]).to_csv(index=False),
+    ],
+)
+def test_forms_of_one_vector(save, text):
+    assert_dense(read_vector(save(text)), B)
+
+
+def test_one_number(save):
+    assert_dense(read_matrix(save("2.5")), [[2.5]])
+    assert_dense(read_vector(save("2.5")), [2.5])
+
+
+def test_three_decimals_are_no_thousands_where_the_file_shows_it(save):
+    assert_dense(read_vector(save("1,234;2,500\n")), [1.234, 2.5])
+    assert_dense(read_vector(save("1.234;0.500\n")), [1.234, 0.5])
+    assert_dense(read_vector(save("1.234\n2.500\n")), [1.234, 2.5])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("\n# nothing\n", "empty"),
+        ("a,b\n", "line 1: expected a matrix or a table"),
+        ("1,2\n3,4\n5,6\n", "3 × 2, not square"),
+        (CSV[:-3], "line 3: this row has 2 values, but line 1 has 3"),
+        (CSV.replace("250", ""), "line 2: a cell is empty"),
+        (CSV.replace("4", "NaN"), "line 1: a value is NaN"),
+        (CSV.replace("4", "four"), "line 1: 'four' is not a number"),
+        (CSV.replace("4", "#DIV/0!"), "line 1: '#DIV/0!,0,0' starts with an error"),
+        (CSV.replace("250", "1e999"), "line 2: the value '1e999' is beyond"),
+        (CSV.replace("250", "1+2j"), "line 2: '1+2j' is complex"),
+        (GERMAN.replace("250", "1.250"), "differ in their decimal mark"),
+        (GERMAN.replace("250", "1.250,5"), "line 2: '1.250,5' has a thousands separator"),
+        ("1.234;0\n0;1\n", "line 1: '1.234' is ambiguous"),
+        ("1\t0\n0\t1,234\n", "line 2: '1,234' is ambiguous"),
+        ("# name: A\n# type: sparse matrix\n1 1 1\n2 2 1\n3 3 1\n", "Octave"),
+        pytest.param("1," * 10_001, "line 1: too large: 10,001", id="wide"),
+    ],
+)
+def test_bad_matrices(save, refusal, text, cause):
+    assert cause in refusal(save(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("4,1\n1,3\n", "if its commas are decimal commas"),
+        ("1,05\n2,17\n", "expected a vector"),
+        ("NA\n1\n2\n", "line 1: 'NA' is not a number"),
+        ("1.5abc\n1\n2\n", "line 1: '1.5abc' is not a number"),
+        ("about 1.5\n1\n2\n", "line 1: 'about 1.5' may be a title or a value"),
+        ('""\n1\n2\n', "line 1: a cell is empty"),
+        (",1.5,2\n", "line 1: a cell is empty"),
+        ("1\n2\ntotal\n", "line 3: 'total' is not a number"),
+    ],
+)
+def test_a_vector_never_loses_a_value_silently(save, refusal, text, cause):
+    assert cause in refusal(save(text), read_vector)
+
+
+def test_long_tables_stop_at_the_limit(save, refusal, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_DENSE_ROWS", 3)
+    monkeypatch.setattr(limits, "MAX_ROWS", 3)
+    assert_dense(read_matrix(save(SAME["pandas without index"])), LOWER)
+    assert "line 4: too large" in refusal(save("1\n" * 9))
+    assert "line 4: too large" in refusal(save("1\n" * 9), read_vector)
+
+
+@given(matrix=matrices)
+def test_round_trip(tmp_path_factory, matrix):
+    path = tmp_path_factory.getbasetemp() / "round-trip.csv"
+    np.savetxt(path, matrix)
+    assert_dense(read_matrix(path), matrix)
+    pd.DataFrame(matrix).to_csv(path, sep=";", decimal=",")
+    assert_dense(read_matrix(path), matrix)
+    np.savetxt(path, matrix[0], delimiter=",", fmt="%.17g")
+    assert_dense(read_vector(path), matrix[0])

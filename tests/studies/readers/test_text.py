@@ -1,0 +1,53 @@
+import io
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from studies.readers import ReadError, decode_text, text
+
+ENCODINGS = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+def test_unicode_with_or_without_a_mark(encoding, mark):
+    data = f'{mark}title = "Strakoš κ"\r\nn = 1\rm = 2\n'.encode(encoding)
+    assert decode_text(data) == 'title = "Strakoš κ"\nn = 1\nm = 2\n'
+
+
+def test_legacy_code_page():
+    assert decode_text("Strakoš €".encode("cp1252")) == "Strakoš €"
+
+
+def test_nothing():
+    assert decode_text(b"") == ""
+
+
+def test_half_a_character():
+    with pytest.raises(ReadError, match="UTF-16-LE text is truncated"):
+        decode_text("\ufeffabc".encode("utf-16-le")[:-1])
+
+
+@given(st.text("1 é𝜅\r\n", max_size=40), st.sampled_from(ENCODINGS), st.integers(1, 9))
+def test_blocks_agree_with_decoding_at_once(tail, encoding, size):
+    data = ("x" * 4095 + tail).encode(encoding)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text, "BLOCK_BYTES", size)
+        lines = list(text.content_lines(io.BytesIO(data)))
+    expected = enumerate(decode_text(data).split("\n"), 1)
+    assert lines == [(number, line) for number, line in expected if line.strip()]
+
+
+@pytest.mark.parametrize(
+    ("token", "value"),
+    [("+1.5D+02", 150), ("1d-1", 0.1), (".5", 0.5), ("5.", 5), ("−2", -2), ("0.15-100", 1.5e-101)],
+)
+def test_spellings_of_numbers(token, value):
+    assert text.parse_number(token, 1) == value
+
+
+@pytest.mark.parametrize("token", ["1_000", "0x10", "1e", "1.5-1", "1..2", "--1", "４", "1e999"])
+def test_what_is_no_number(token):
+    with pytest.raises(ReadError, match=r"^line 7: "):
+        text.parse_number(token, 7)
