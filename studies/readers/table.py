@@ -17,7 +17,7 @@ _HEAD_LINES = 50
 _EMPTY_CELL = "a cell is empty; write 0 for a zero"
 _MAYBE_THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")
 _THOUSANDS = re.compile(r"[+\-−]?\d{1,3}(?:[.,'’\s]\d{3})+(?:[.,]\d+)?")
-_SPREADSHEET_ERROR = re.compile(r"\s*#(?:N/A|NV|[A-Z/0]+[!?]|#+\s*$)")
+_SPREADSHEET_ERROR = re.compile(r"\s*#(?:N/A\b|NV\b|[A-Z/0]+[!?]|#+\s*$)")
 _TRAILING_COMMENT = re.compile(r"\s+[%#]\s.*")
 _PLAIN_CHARACTERS = re.compile(r"[0-9eE+\-.]*")
 
