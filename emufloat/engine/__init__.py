@@ -1,0 +1,1 @@
+"""The compiled engine. It is internal: docs/architecture.md explains its parts."""

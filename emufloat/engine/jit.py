@@ -1,0 +1,83 @@
+"""Compilation, with a cache that is never stale and never required."""
+
+import contextlib
+import hashlib
+import logging
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache, NullCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@cache
+def _source_digest(package: str) -> str:
+    """A hash of a package's sources and the engine's: numba looks at one file only."""
+    digest = hashlib.sha256()
+    for name in sorted({"emufloat", package}):
+        for path in sorted(Path(sys.modules[name].__path__[0]).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+@cache
+def _announce_once() -> None:
+    logging.getLogger("emufloat").warning(
+        "emufloat is compiling its kernels (under half a minute); later runs use the cache."
+    )
+
+
+class _NoCache(NullCache):
+    def load_overload(self, signature: Any, context: Any) -> None:
+        _announce_once()
+
+
+class _Cache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = _source_digest(function.__module__.partition(".")[0])
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            loaded = super().load_overload(signature, context)
+        except Exception:  # A damaged cache is only a miss.
+            loaded = None
+            with contextlib.suppress(OSError):
+                self.flush()
+        if loaded is None:
+            _announce_once()
+        return loaded
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):  # So is a full disk.
+            super().save_overload(signature, data)
+
+
+def _cached(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
+    try:
+        dispatcher._cache = _Cache(function)
+    except (RuntimeError, OSError):  # No folder is writable.
+        dispatcher._cache = _NoCache()
+    return cast(Function, dispatcher)
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that allocates nothing, and so needs no reference counts."""
+    return _cached(function, _nrt=False)
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that makes arrays."""
+    return _cached(function)
+
+
+def internal(function: Function) -> Function:
+    """Compile a function that only compiled code calls; it is cached within its callers."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(function, error_model="numpy", **options))

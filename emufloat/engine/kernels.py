@@ -1,0 +1,186 @@
+"""The emulated kernels, each for a batch of eight runs or for one.
+
+A kernel that writes a vector also writes each run's largest magnitude to the pack `summary`; one
+whose result is a number writes that.
+"""
+
+from emufloat.engine import exact, slices
+from emufloat.engine import operations as op
+from emufloat.engine import unit as layout
+from emufloat.engine.jit import compiled, internal
+from emufloat.engine.simd import LANES, Floats, Ints
+from emufloat.engine.slices import (
+    at_columns,
+    at_rows,
+    coefficients,
+    slice_place,
+    slice_shape,
+    store_rows,
+)
+from emufloat.engine.sums import (
+    FIRST_OPERAND,
+    RESULT,
+    SECOND_OPERAND,
+    THIRD_OPERAND,
+    minus_product,
+    plus_product,
+    with_partial_sums,
+    with_term,
+)
+from emufloat.engine.vectors import (
+    TERM,
+    Array,
+    filled,
+    load,
+    load_row,
+    load_within,
+    pack_place,
+    raised_peak,
+    row_place,
+    run_peak,
+    store,
+    store_within,
+)
+
+# How `round_array` may round: the shortcuts count nothing, and the last two need gradual underflow.
+BY_TIER, TO_NEAREST, BY_DIRECTION, AT_RANDOM = range(4)
+
+
+@compiled
+def round_array(unit: Array, way: int, x: Array, out: Array) -> None:
+    """out = x, rounded."""
+    size = len(x)
+    for start in range(0, size, LANES):
+        pack = load_within(x, start, size)
+        if way == TO_NEAREST:
+            pack = op.rounded_to_nearest(unit, pack)
+        elif way == BY_DIRECTION:
+            pack = op.rounded_by_direction(unit, pack)
+        elif way == AT_RANDOM:
+            pack = op.rounded_at_random(unit, pack, pack_place(start, size, 1))
+        else:
+            pack = op.rounded(unit, pack, pack_place(start, size, 1))
+        store_within(out, start, size, pack)
+
+
+@internal
+def operate(unit: Array, operation: int, a: Floats, b: Floats, c: Floats, place: Ints) -> Floats:
+    """One of the six operations that have operands in the format."""
+    if operation == exact.ADD:
+        return op.add(unit, a, b, place)
+    if operation == exact.SUB:
+        return op.subtract(unit, a, b, place)
+    if operation == exact.MUL:
+        return op.multiply(unit, a, b, place)
+    if operation == exact.DIV:
+        return op.divide(unit, a, b, place)
+    if operation == exact.SQRT:
+        return op.root(unit, a, place)
+    return op.fused(unit, a, b, c, place)
+
+
+@compiled
+def elementwise(unit: Array, operation: int, a: Array, b: Array, c: Array, out: Array) -> None:
+    """An operation on arrays that are already rounded."""
+    size = len(out)
+    for start in range(0, size, LANES):
+        first, second = load_within(a, start, size), load_within(b, start, size)
+        third, place = load_within(c, start, size), pack_place(start, size, 1)
+        store_within(out, start, size, operate(unit, operation, first, second, third, place))
+
+
+@internal
+def round_vector(unit: Array, x: Array, out: Array, summary: Array) -> None:
+    """out = x, rounded."""
+    size, width, peak = len(x), unit[0, layout.WIDTH], filled(0.0)
+    for start in range(0, size, LANES):
+        pack = op.rounded(unit, load_within(x, start, size), pack_place(start, size, width))
+        store_within(out, start, size, pack)
+        peak = raised_peak(peak, pack)
+    store(summary, 0, run_peak(peak, width))
+
+
+@internal
+def update(
+    unit: Array, y: Array, sign: int, factor: Array, x: Array, out: Array, summary: Array
+) -> None:
+    """out = y + sign * factor * x, where `factor` is a pack."""
+    size, width, peak = len(x), unit[0, layout.WIDTH], filled(0.0)
+    a = op.rounded(unit, load(factor, 0), row_place(width) + FIRST_OPERAND)
+    for start in range(0, size, LANES):
+        place = pack_place(start, size, width)
+        scaled = op.rounded(unit, load_within(x, start, size), place + SECOND_OPERAND)
+        total = op.rounded(unit, load_within(y, start, size), place + THIRD_OPERAND)
+        if sign > 0:
+            total = plus_product(unit, total, a, scaled, place)
+        else:
+            total = minus_product(unit, total, a, scaled, place)
+        total = op.narrowed(unit, total, place + RESULT)
+        store_within(out, start, size, total)
+        peak = raised_peak(peak, total)
+    store(summary, 0, run_peak(peak, width))
+
+
+@compiled
+def dot(unit: Array, x: Array, y: Array, same: bool, summary: Array) -> None:
+    """The inner product of x and y. If they are the `same` vector, it is rounded once."""
+    width, summation = unit[0, layout.WIDTH], unit[0, layout.SUMMATION]
+    terms, total, place = len(x) // width, filled(0.0), row_place(width)
+    for term in range(terms):
+        a = op.rounded(unit, load_row(x, term, width), place + FIRST_OPERAND)
+        b = a if same else op.rounded(unit, load_row(y, term, width), place + SECOND_OPERAND)
+        if summation == layout.RECURSIVE:
+            total = plus_product(unit, total, a, b, place)
+        else:
+            total = with_term(unit, total, a, b, 1.0, term, place)
+        place = place + TERM
+    if summation == layout.PAIRWISE:
+        total = with_partial_sums(unit, total, 1.0, terms, place)
+    store(summary, 0, op.narrowed(unit, total, place + RESULT))
+
+
+@compiled
+def product(unit: Array, matrix: Array, x: Array, out: Array, summary: Array) -> None:
+    """out = matrix @ x, where x is already rounded."""
+    summation, peak = unit[0, layout.SUMMATION], filled(0.0)
+    row = entry = 0
+    for index in range(matrix[slices.SLICE_COUNT]):
+        terms, height, stored = slice_shape(matrix, index)
+        total, place = filled(0.0), slice_place(matrix, row, height)
+        for term in range(terms):
+            a, b = coefficients(matrix, entry, height), at_columns(matrix, entry, height, x)
+            if summation == layout.RECURSIVE:
+                total = plus_product(unit, total, a, b, place)
+            else:
+                total = with_term(unit, total, a, b, 1.0, term, place)
+            entry, place = entry + stored, place + TERM
+        if summation == layout.PAIRWISE:
+            total = with_partial_sums(unit, total, 1.0, terms, place)
+        total = op.narrowed(unit, total, place + RESULT)
+        store_rows(matrix, row, height, out, total)
+        row, peak = row + stored, raised_peak(peak, total)
+    store(summary, 0, run_peak(peak, matrix[slices.WIDTH]))
+
+
+@compiled
+def solve(unit: Array, matrix: Array, b: Array, out: Array, summary: Array) -> None:
+    """out = matrix⁻¹ b for a triangular matrix; `out` may be `b`."""
+    summation, peak = unit[0, layout.SUMMATION], filled(0.0)
+    row = entry = 0
+    for index in range(matrix[slices.SLICE_COUNT]):
+        terms, height, stored = slice_shape(matrix, index)
+        place = slice_place(matrix, row, height)
+        total = op.rounded(unit, at_rows(matrix, row, height, b), place + FIRST_OPERAND)
+        for term in range(terms - 1):
+            a, known = coefficients(matrix, entry, height), at_columns(matrix, entry, height, out)
+            if summation == layout.RECURSIVE:
+                total = minus_product(unit, total, a, known, place)
+            else:
+                total = with_term(unit, total, a, known, -1.0, term, place)
+            entry, place = entry + stored, place + TERM
+        if summation == layout.PAIRWISE:
+            total = with_partial_sums(unit, total, -1.0, terms - 1, place)
+        total = op.divide(unit, total, coefficients(matrix, entry, height), place + RESULT)
+        store_rows(matrix, row, height, out, total)
+        row, entry, peak = row + stored, entry + stored, raised_peak(peak, total)
+    store(summary, 0, run_peak(peak, matrix[slices.WIDTH]))

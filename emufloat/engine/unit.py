@@ -1,0 +1,144 @@
+"""A unit: the arithmetics of eight lanes as run-time data, with their counters.
+
+It is an int64 array of packs. Pack 0 holds what all lanes share; the others have a word per lane.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emufloat.engine.simd import LANES
+from emufloat.formats import FP64, Format
+from emufloat.specs import ROUNDINGS, SUMMATIONS, Spec
+
+Unit = NDArray[np.int64]
+
+EVENTS = ("inexact", "underflow", "overflow", "invalid", "divide_by_zero", "to_zero")
+
+# Tiers: the cheapest way of computing that is right for every lane.
+NATIVE, SHORT, EXACT = range(3)
+
+# Words of pack 0. WIDTH is the number of runs side by side, 1 or LANES.
+TIER, ROUNDING_TIER, WIDTH, FUSED, SUMMATION, ACCUMULATES, TRAPS, CALLS = range(8)
+RECURSIVE, PAIRWISE, COMPENSATED = range(3)
+
+# Packs of a grid, which describes the numbers that a result may take. From MAX on they are floats.
+(
+    PRECISION,
+    EMIN,
+    TINY_QUANTUM,
+    FLUSHES,
+    DROPPED_BITS,
+    LAST_BIT,
+    BELOW_HALF,
+    KEPT_BITS,
+    MAX,
+    INFINITY,
+    POSITIVE_OVERFLOW,
+    NEGATIVE_OVERFLOW,
+    TINY_BELOW,
+    TINY_SHIFTER,
+    UNSAFE_BELOW,
+    GRID_SIZE,
+) = range(16)
+
+# Packs of a unit.
+MODE, POSITIVE_THRESHOLD, NEGATIVE_THRESHOLD, FORMAT_GRID = range(1, 5)
+SUM_GRID = FORMAT_GRID + GRID_SIZE
+KEY = SUM_GRID + GRID_SIZE
+COUNTS = KEY + 1
+TRAP = COUNTS + len(EVENTS)
+TRAP_FIELDS = ("place", "operation", "events", "a", "b", "c", "result")
+PARTIAL_SUMS = TRAP + len(TRAP_FIELDS)
+PACKS = PARTIAL_SUMS + 32
+
+NOT_TRAPPED = np.iinfo(np.int64).max
+
+
+def aligned_zeros(*shape: int) -> NDArray[np.float64]:
+    """Zeros that start on a cache line, so that no pack straddles two."""
+    size = math.prod(shape)
+    raw = np.zeros(size + LANES)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size].reshape(shape)
+
+
+def make_unit(specs: Sequence[Spec], count: bool = False, traps: Sequence[str] = ()) -> Unit:
+    """A unit for one arithmetic, or for LANES of them that agree on `fma` and `sum`."""
+    unit = aligned_zeros(PACKS, LANES).view(np.int64)
+    lanes = [_lane(spec) for spec in specs]
+    unit[:KEY] = np.array(lanes).T
+    watched = count or bool(traps)
+    unit[0, TIER] = EXACT if watched else max(map(_tier, specs))
+    unit[0, ROUNDING_TIER] = EXACT if watched else max(map(_rounding_tier, specs))
+    unit[0, WIDTH] = len(specs)
+    unit[0, FUSED] = specs[0].fused
+    unit[0, SUMMATION] = SUMMATIONS.index(specs[0].summation)
+    unit[0, ACCUMULATES] = any(spec.accumulator for spec in specs)
+    unit[0, TRAPS] = sum(1 << EVENTS.index(kind) for kind in set(traps))
+    unit[TRAP] = NOT_TRAPPED
+    return unit
+
+
+def _rounding_tier(spec: Spec) -> int:
+    """The tier for rounding a float64, where no second rounding can do harm."""
+    if spec.rounding != "nearest":
+        return EXACT
+    plain = spec.underflow == "gradual" and not spec.saturate
+    return NATIVE if plain and spec.format == FP64 else SHORT
+
+
+def _tier(spec: Spec) -> int:
+    """The tier for operations.
+
+    Rounding to nearest twice, first to 53 bits, is harmless for operands of t bits if 53 >= 2t + 2
+    (Figueroa, 1995). A sum's operands have t bits only if the accumulator holds the whole format.
+    """
+    stored, summed = spec.formats
+    if spec.rounding != "nearest" or summed.precision < stored.precision:
+        return EXACT
+    plain = spec.underflow == "gradual" and not spec.saturate
+    if plain and stored == summed == FP64:
+        return NATIVE
+    harmless = all(f.precision <= 25 or (plain and f == FP64) for f in spec.formats)
+    return SHORT if harmless else EXACT
+
+
+@lru_cache(maxsize=4096)
+def _lane(spec: Spec) -> NDArray[np.int64]:
+    # A magnitude is rounded up when it lies further than the threshold above a midpoint.
+    directed = {"up": (-1.0, 1.0), "down": (1.0, -1.0), "zero": (1.0, 1.0)}
+    thresholds = np.array(directed.get(spec.rounding, (0.0, 0.0))).view(np.int64)
+    grids = [_grid(spec, numbers) for numbers in spec.formats]
+    return np.concatenate([[0, ROUNDINGS.index(spec.rounding)], thresholds, *grids])
+
+
+def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
+    t, dropped = numbers.precision, 53 - numbers.precision
+    tiny_quantum = numbers.emin if spec.underflow == "nosub" else numbers.emin - t + 1
+    flushes = spec.underflow == "ftz"
+    saturates = spec.saturate or numbers.specials == "finite"
+    infinity = numbers.max if saturates else math.inf if numbers.specials == "ieee" else math.nan
+    # Under ftz the values from the last midpoint on are not tiny. With 53 bits none is a float64.
+    last_midpoint = numbers.min_normal - math.ldexp(1.0, numbers.emin - t - 1)
+    rounds_in_float64_subnormals = numbers.emin - 2 * t - 2 < FP64.emin and numbers != FP64
+
+    grid = np.zeros(GRID_SIZE, np.int64)
+    grid[PRECISION], grid[EMIN] = t, numbers.emin
+    grid[TINY_QUANTUM], grid[FLUSHES] = tiny_quantum, flushes
+    grid[DROPPED_BITS], grid[KEPT_BITS] = dropped, -1 << dropped
+    if dropped:
+        grid[LAST_BIT], grid[BELOW_HALF] = 1, (1 << dropped - 1) - 1
+    floats = grid.view(np.float64)
+    floats[MAX], floats[INFINITY] = numbers.max, infinity
+    floats[POSITIVE_OVERFLOW] = (
+        numbers.max if spec.rounding in ("zero", "odd", "down") else infinity
+    )
+    floats[NEGATIVE_OVERFLOW] = numbers.max if spec.rounding in ("zero", "odd", "up") else infinity
+    floats[TINY_BELOW] = last_midpoint if flushes and t < 53 else numbers.min_normal
+    floats[TINY_SHIFTER] = 2.0 ** (1000 if flushes else tiny_quantum + 52)
+    floats[UNSAFE_BELOW] = 2 * FP64.min_normal if rounds_in_float64_subnormals else 0.0
+    return grid

@@ -1,0 +1,91 @@
+"""The seven operations on single numbers, for use inside `numba.njit` functions.
+
+Each takes an arithmetic's `handle` first. Pass the handle as an argument, not as a global: it holds
+the event counts and the random stream, which change.
+
+Examples
+--------
+>>> import numba, emufloat
+>>> @numba.njit
+... def count_to(handle, n):
+...     total = 0.0
+...     for _ in range(n):
+...         total = emufloat.scalar.add(handle, total, 1.0)
+...     return total
+>>> count_to(emufloat.Arithmetic("fp16").handle, 5000)
+2048.0
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from emufloat.engine import exact
+from emufloat.engine import unit as layout
+from emufloat.engine.jit import compiled, internal
+from emufloat.engine.kernels import operate
+from emufloat.engine.operations import rounded
+from emufloat.engine.sums import FIRST_OPERAND, RESULT, SECOND_OPERAND, THIRD_OPERAND
+from emufloat.engine.unit import Unit
+from emufloat.engine.vectors import TERM, filled, first_lane, row_place
+
+__all__ = ["add", "div", "fma", "mul", "round", "sqrt", "sub"]
+
+
+class Handle(NamedTuple):
+    unit: Unit
+
+
+@internal
+def _apply(handle: Handle, operation: int, a: float, b: float, c: float) -> float:
+    unit = handle.unit
+    place = row_place(1) + unit[0, layout.CALLS] * TERM
+    unit[0, layout.CALLS] += 1
+    first = rounded(unit, filled(a), place + FIRST_OPERAND)
+    if operation == exact.ROUND:
+        return first_lane(first)
+    second = rounded(unit, filled(b), place + SECOND_OPERAND)
+    third = rounded(unit, filled(c), place + THIRD_OPERAND)
+    return first_lane(operate(unit, operation, first, second, third, place + RESULT))
+
+
+@compiled
+def round(handle: Handle, x: float) -> float:
+    """x, rounded to the format."""
+    return _apply(handle, exact.ROUND, np.float64(x), 0.0, 0.0)
+
+
+@compiled
+def add(handle: Handle, a: float, b: float) -> float:
+    """a + b."""
+    return _apply(handle, exact.ADD, np.float64(a), np.float64(b), 0.0)
+
+
+@compiled
+def sub(handle: Handle, a: float, b: float) -> float:
+    """a - b."""
+    return _apply(handle, exact.SUB, np.float64(a), np.float64(b), 0.0)
+
+
+@compiled
+def mul(handle: Handle, a: float, b: float) -> float:
+    """a * b."""
+    return _apply(handle, exact.MUL, np.float64(a), np.float64(b), 0.0)
+
+
+@compiled
+def div(handle: Handle, a: float, b: float) -> float:
+    """a / b."""
+    return _apply(handle, exact.DIV, np.float64(a), np.float64(b), 0.0)
+
+
+@compiled
+def sqrt(handle: Handle, a: float) -> float:
+    """The square root of a."""
+    return _apply(handle, exact.SQRT, np.float64(a), 0.0, 0.0)
+
+
+@compiled
+def fma(handle: Handle, a: float, b: float, c: float) -> float:
+    """a * b + c, rounded once."""
+    return _apply(handle, exact.FMA, np.float64(a), np.float64(b), np.float64(c))

@@ -1,0 +1,120 @@
+"""Spec strings, `format[:option]...`, and the value that they parse to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+from emufloat.formats import FP64, Format, parse_format
+from emufloat.naming import unknown_name
+
+ROUNDINGS = (
+    "nearest",
+    "nearest-away",
+    "nearest-zero",
+    "up",
+    "down",
+    "zero",
+    "odd",
+    "stochastic",
+    "stochastic-equal",
+)
+SUMMATIONS = ("recursive", "pairwise", "compensated")
+
+_OPTIONS: dict[str, tuple[str, Any]] = {
+    **{mode: ("rounding", mode) for mode in ROUNDINGS},
+    **{rule: ("underflow", rule) for rule in ("gradual", "ftz", "nosub")},
+    "sat": ("saturate", True),
+    "fma": ("fused", True),
+    **{f"sum={name}": ("summation", name) for name in SUMMATIONS},
+    **{name: ("summation", name) for name in SUMMATIONS},
+}
+
+
+@dataclass(frozen=True)
+class Spec:
+    """All that a spec string says: an arithmetic without its seed and its counters."""
+
+    format: Format = FP64
+    rounding: str = "nearest"
+    underflow: str = "gradual"
+    saturate: bool = False
+    accumulator: Format | None = None
+    fused: bool = False
+    summation: str = "recursive"
+
+    def __str__(self) -> str:
+        options = {
+            self.rounding: self.rounding != "nearest",
+            self.underflow: self.underflow != "gradual",
+            "sat": self.saturate,
+            f"acc={self.accumulator}": self.accumulator is not None,
+            "fma": self.fused,
+            f"sum={self.summation}": self.summation != "recursive",
+        }
+        return ":".join([str(self.format), *(name for name, used in options.items() if used)])
+
+    @property
+    def stochastic(self) -> bool:
+        return self.rounding.startswith("stochastic")
+
+    @property
+    def formats(self) -> tuple[Format, Format]:
+        """The format of operands and results, and that of products and sums."""
+        return self.format, self.accumulator or self.format
+
+    @property
+    def smallest(self) -> float:
+        """The smallest positive result."""
+        gradual = self.underflow == "gradual"
+        return self.format.min_subnormal if gradual else self.format.min_normal
+
+    def elementwise(self) -> Spec:
+        """The same rounding, without the options that only kernels have."""
+        return Spec(self.format, self.rounding, self.underflow, self.saturate)
+
+    def with_unlimited_range(self) -> Spec:
+        """The same precision and mode with fp64's range, the widest that there is."""
+        return replace(
+            self,
+            format=Format(self.format.precision),
+            accumulator=self.accumulator and Format(self.accumulator.precision),
+            underflow="gradual",
+            saturate=False,
+        )
+
+
+def as_spec(value: Any) -> Spec:
+    """The `Spec` of a string, a `Format`, an `Arithmetic` or a `Spec`."""
+    value = getattr(value, "spec", value)
+    if isinstance(value, Spec):
+        return value
+    if isinstance(value, Format):
+        return Spec(value)
+    if isinstance(value, str):
+        return _parse(value)
+    raise ValueError(
+        f"expected a spec string such as 'fp16', a Format or an Arithmetic, not {value!r}"
+    )
+
+
+@lru_cache(maxsize=4096)
+def _parse(text: str) -> Spec:
+    name, *options = text.split(":")
+    fields: dict[str, Any] = {"format": parse_format(name)}
+    set_by: dict[str, str] = {}
+    for option in ("".join(option.split()).lower() for option in options):
+        if option.startswith("acc="):
+            field, value = "accumulator", parse_format(option.removeprefix("acc="))
+        elif option in _OPTIONS:
+            field, value = _OPTIONS[option]
+        else:
+            known = [name for name in _OPTIONS if name not in SUMMATIONS]
+            raise unknown_name(f"option in {text!r}:", option, [*known, "acc=<format>"])
+        if fields.setdefault(field, value) != value:
+            raise ValueError(f"{text!r}: the options {set_by[field]!r} and {option!r} conflict")
+        set_by[field] = option
+    if fields.get("accumulator") == fields["format"]:
+        del fields["accumulator"]
+    return Spec(**fields)

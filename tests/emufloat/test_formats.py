@@ -1,0 +1,81 @@
+import ml_dtypes
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from emufloat import Arithmetic, Format
+from emufloat.specs import ROUNDINGS
+
+formats = st.builds(
+    Format,
+    st.integers(2, 53),
+    st.integers(1, 1023) | st.sampled_from([7, 15, 127, 1023]),
+    st.none() | st.integers(-1022, 0),
+    specials=st.sampled_from(["ieee", "nan", "finite"]),
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("double", np.float64),
+        ("FP32", np.float32),
+        ("e5m10", np.float16),
+        ("bfloat16", ml_dtypes.bfloat16),
+        ("e4m3", ml_dtypes.float8_e4m3),
+        ("e4m3fn", ml_dtypes.float8_e4m3fn),
+        ("e5m2", ml_dtypes.float8_e5m2),
+        ("e3m2fn", ml_dtypes.float6_e3m2fn),
+        ("e2m3fn", ml_dtypes.float6_e2m3fn),
+        ("e2m1fn", ml_dtypes.float4_e2m1fn),
+    ],
+)
+def test_limits_equal_finfo(name, dtype):
+    ours, theirs = Arithmetic(name).format, ml_dtypes.finfo(dtype)
+    assert ours.max == float(theirs.max)
+    assert ours.min_normal == float(theirs.smallest_normal)
+    assert ours.min_subnormal == float(theirs.smallest_subnormal)
+    assert ours.unit_roundoff == float(theirs.eps) / 2
+    assert ours.bits == theirs.bits
+
+
+@given(
+    formats,
+    st.sampled_from(ROUNDINGS),
+    st.sampled_from(["", ":ftz", ":nosub"]),
+    st.sets(st.sampled_from([":sat", ":fma", ":sum=pairwise"])),
+    formats,
+)
+def test_str_parses_back(numbers, mode, rule, options, accumulator):
+    arithmetic = Arithmetic(f"{numbers}:acc={accumulator}{rule}{''.join(options)}:{mode}".upper())
+    assert arithmetic.format == numbers
+    assert Arithmetic(str(arithmetic)) == arithmetic
+    assert hash(Arithmetic(str(arithmetic))) == hash(arithmetic)
+
+
+@pytest.mark.parametrize(("u", "t"), [(1e-3, 10), (2.0**-10, 10), (0.000976, 11), (2.0**-53, 53)])
+def test_unit_roundoff_picks_the_precision(u, t):
+    assert Format.from_unit_roundoff(u) == Arithmetic(f"u={u!r}").format == Format(t, 1023)
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        ("fp61", "did you mean 'fp"),
+        ("bfloat61", "did you mean 'bfloat"),
+        ("fp16:stochastc", "did you mean 'stochastic'"),
+        ("fp16:up:down", "conflict"),
+        ("fp16:ftz:nosub", "conflict"),
+        ("t54", "from 2 to 53"),
+        ("e12m3", "from 2 to 11"),
+        ("u=1e-20", "unit roundoff"),
+        ("u=nan", "unit roundoff"),
+        ("fp8", "ambiguous"),
+        ("", "unknown format"),
+        (16, "spec string"),
+    ],
+)
+def test_bad_specs(spec, message):
+    with pytest.raises(ValueError, match=message):
+        Arithmetic(spec)

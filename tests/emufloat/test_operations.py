@@ -1,0 +1,191 @@
+import csv
+import dataclasses
+import gzip
+import itertools
+import math
+
+import gfloat
+import gfloat.formats
+import ml_dtypes
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from emufloat import Arithmetic, Format, chop
+from tests.emufloat.operands import aimed, all_numbers
+from tests.oracles import ARITY, MPFR_MODES, Fractions, Mpfr, same_bits
+
+DETERMINISTIC = [*MPFR_MODES, "nearest-away", "nearest-zero", "odd"]
+
+
+def check(oracle, name, operands):
+    """The quick path and the counting one must both give the oracle's bits."""
+    expected = [oracle(name, *row) for row in zip(*operands, strict=True)]
+    for count in (False, True):
+        arithmetic = Arithmetic(oracle.spec, count=count)
+        got = getattr(arithmetic, name)(*operands)
+        for i in np.flatnonzero(~same_bits(got, expected))[:1]:
+            shown = [float(x[i]).hex() for x in operands]
+            pytest.fail(f"{arithmetic} {name}{shown}: {got[i].hex()} != {expected[i].hex()}")
+    return arithmetic.events
+
+
+@pytest.mark.parametrize("precision", range(2, 54))
+def test_every_precision_against_mpfr(precision):
+    rng = np.random.default_rng(precision)
+    for mode, emax in itertools.product(MPFR_MODES, (1023, int(rng.integers(1, 600)))):
+        numbers = Format(precision, emax)
+        rule = rng.choice(["gradual", "gradual", "nosub"])
+        for name in ARITY:
+            check(Mpfr(f"{numbers}:{mode}:{rule}"), name, aimed(rng, numbers, name, 250))
+
+
+@given(
+    numbers=st.builds(
+        Format,
+        st.integers(2, 53) | st.sampled_from([24, 25, 26, 52, 53]),
+        st.integers(1, 1023) | st.just(1023),
+        st.none() | st.integers(-1022, 0),
+        specials=st.sampled_from(["ieee", "ieee", "nan", "finite"]),
+    ),
+    rule=st.sampled_from(["", ":ftz", ":nosub", ":sat", ":ftz:sat"]),
+    seed=st.integers(0, 2**32),
+)
+@pytest.mark.parametrize("mode", DETERMINISTIC)
+def test_results_and_events_against_fractions(mode, numbers, rule, seed):
+    rng = np.random.default_rng(seed)
+    for name in ARITY:
+        oracle = Fractions(f"{numbers}:{mode}{rule}")
+        events = check(oracle, name, aimed(rng, numbers, name, 30))
+        assert dataclasses.asdict(events) == {kind: oracle.events[kind] for kind in vars(events)}
+
+
+@pytest.mark.parametrize("name", ["e2m1", "e3m2", "e2m3"])
+@pytest.mark.parametrize("mode", MPFR_MODES)
+def test_every_input_of_tiny_formats(name, mode):
+    oracle = Mpfr(f"{name}:{mode}")
+    numbers = all_numbers(oracle.stored)
+    for operation, arity in ARITY.items():
+        if arity < 3 or name == "e2m1":
+            check(oracle, operation, np.array(list(itertools.product(numbers, repeat=arity))).T)
+
+
+def test_directed_addition_sees_a_far_smaller_operand():
+    assert Arithmetic("bf16:up").add(1, 2.0**-60) == 1 + 2.0**-7
+    assert Arithmetic("fp64:down").sub(2.0**1000, 5e-324) == math.nextafter(2.0**1000, 0)
+
+
+def test_products_among_float64_subnormals_are_not_rounded_twice():
+    # These products lie just above a tie of t24's subnormals; float64 rounds them onto the tie.
+    rng = np.random.default_rng(0)
+    a = rng.integers(2**23, 2**24, 400_000)
+    b = -(-(2**47) // a)
+    close = a * b - 2**47 < 2**17
+    operands = [np.ldexp(a[close], -546), np.ldexp(b[close], -547)]
+    rounded_twice = chop(operands[0] * operands[1], "t24")
+    assert (Arithmetic("t24").mul(*operands) != rounded_twice).any()
+    check(Mpfr("t24"), "mul", operands)
+
+
+def test_testfloat_results_and_flags(reference_data):
+    flags = {
+        "x": "inexact",
+        "u": "underflow",
+        "o": "overflow",
+        "z": "divide_by_zero",
+        "i": "invalid",
+    }
+    with gzip.open(reference_data / "reference" / "testfloat.csv.gz", "rt") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 71_954
+    for row in rows:
+        spec = f"{row['format']}:{row['rounding']}"
+        operands = [float.fromhex(row[key]) for key in "abc" if row[key]]
+        counting = Arithmetic(spec, count=True)
+        for arithmetic in (counting, Arithmetic(spec)):
+            got = getattr(arithmetic, row["op"])(*operands)
+            assert same_bits(got, float.fromhex(row["result"])), row
+        events = counting.events
+        raised = {flag for flag, kind in flags.items() if getattr(events, kind)}
+        assert raised == set(row["flags"]), row
+
+
+@pytest.mark.parametrize(
+    ("name", "info"),
+    [
+        ("e4m3fn", gfloat.formats.format_info_ocp_e4m3),
+        ("e5m2", gfloat.formats.format_info_ocp_e5m2),
+        ("e3m2fn", gfloat.formats.format_info_ocp_e3m2),
+        ("e2m3fn", gfloat.formats.format_info_ocp_e2m3),
+        ("e2m1fn", gfloat.formats.format_info_ocp_e2m1),
+    ],
+)
+def test_ocp_formats_against_gfloat(name, info):
+    modes = {
+        "nearest": gfloat.RoundMode.TiesToEven,
+        "nearest-away": gfloat.RoundMode.TiesToAway,
+        "up": gfloat.RoundMode.TowardPositive,
+        "down": gfloat.RoundMode.TowardNegative,
+        "zero": gfloat.RoundMode.TowardZero,
+    }
+    x = all_numbers(Format(6, 17))[:-1]
+    for (mode, theirs), sat in itertools.product(modes.items(), (False, True)):
+        saturates = sat or info.num_nans == 0
+        expected = [gfloat.round_float(info, value, theirs, saturates) for value in x]
+        assert same_bits(chop(x, f"{name}:{mode}" + ":sat" * sat), expected).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [("fp16", np.float16), ("bf16", ml_dtypes.bfloat16), ("e4m3", ml_dtypes.float8_e4m3)],
+)
+def test_rounding_equals_a_cast_from_float32(name, dtype):
+    with np.errstate(all="ignore"):
+        x = np.random.default_rng(1).integers(0, 2**32, 100_000, np.uint32).view(np.float32)
+        assert same_bits(chop(x, name), x.astype(dtype).astype(float)).all()
+
+
+@pytest.mark.parametrize("count", [False, True])
+@pytest.mark.parametrize(
+    ("spec", "name", "operands", "low", "high", "chance"),
+    [
+        ("fp16:stochastic", "round", [1 + 2.0**-12], 1, 1 + 2.0**-10, 0.25),
+        ("fp16:stochastic", "round", [-1 - 2.0**-12], -1, -1 - 2.0**-10, 0.25),
+        ("fp16:stochastic", "round", [2.3 * 2.0**-24], 2.0**-23, 3 * 2.0**-24, 0.3),
+        ("fp16:stochastic", "mul", [2.0**-14, 2.0**-13], 0, 2.0**-24, 0.125),
+        ("fp16:stochastic:nosub", "round", [2.0**-16], 0, 2.0**-14, 0.25),
+        ("fp16:stochastic", "round", [65504 + 8], 65504, math.inf, 0.25),
+        ("fp64:stochastic", "add", [1, 2.0**-55], 1, 1 + 2.0**-52, 0.125),
+        ("fp64:stochastic", "sub", [1, 2.0**-55], 1, 1 - 2.0**-53, 0.25),
+        ("fp64:stochastic", "div", [1, 3], 1 / 3, math.nextafter(1 / 3, 1), 1 / 3),
+        ("fp64:stochastic", "mul", [5e-324, 0.7], 0, 5e-324, 0.7),
+        ("bf16:stochastic", "sqrt", [2], 181 / 128, 182 / 128, 128 * 2**0.5 - 181),
+        ("bf16:stochastic", "fma", [1 + 2.0**-7, 0.25, 1], 1.25, 1.25 + 2.0**-7, 0.25),
+        ("bf16:stochastic-equal", "add", [1, 2.0**-60], 1, 1 + 2.0**-7, 0.5),
+        ("bf16:stochastic-equal", "round", [1e-60], 0, 2.0**-133, 0.5),
+        ("bf16:stochastic-equal", "round", [1.5], 1.5, 2, 0),
+    ],
+)
+def test_stochastic_probabilities(spec, name, operands, low, high, chance, count):
+    n = 200_000
+    got = getattr(Arithmetic(spec, seed=5, count=count), name)(*(np.full(n, x) for x in operands))
+    assert set(got) <= {low, high}
+    assert abs((got == high).mean() - chance) <= 4.5 * math.sqrt(chance * (1 - chance) / n)
+
+
+def test_stochastic_streams():
+    x = np.random.default_rng(0).standard_normal(999)
+    one, again = Arithmetic("bf16:stochastic", seed=1), Arithmetic("bf16:stochastic", 1, count=True)
+    first = one.round(x)
+    assert (first == again.round(x)).all()
+    assert (first != one.round(x)).any()
+    assert (first != chop(x, "bf16:stochastic", seed=2)).any()
+    assert (chop(x, "bf16:stochastic") != chop(x, "bf16:stochastic")).any()
+
+
+def test_the_generator_is_splitmix64():
+    from emufloat.engine.randomness import derive_key
+
+    published = [6457827717110365317, 3203168211198807973, 9817491932198370423]
+    assert [derive_key(1234567, i) % 2**64 for i in range(3)] == published
