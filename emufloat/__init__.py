@@ -2,7 +2,10 @@
 
 from emufloat import scalar
 from emufloat.arithmetic import Arithmetic, chop
+from emufloat.arrays import array
 from emufloat.events import EventError
 from emufloat.formats import Format
+from emufloat.pychop_interface import Chop
 
-__all__ = ["Arithmetic", "EventError", "Format", "chop", "scalar"]
+__version__ = "0.1.0"
+__all__ = ["Arithmetic", "Chop", "EventError", "Format", "array", "chop", "scalar"]

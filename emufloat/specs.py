@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from emufloat.formats import FP64, Format, parse_format
@@ -69,6 +69,11 @@ class Spec:
         """The smallest positive result."""
         gradual = self.underflow == "gradual"
         return self.format.min_subnormal if gradual else self.format.min_normal
+
+    @cached_property
+    def has_limited_range(self) -> bool:
+        """Whether it underflows or overflows where float64 would not."""
+        return any(numbers != Format(numbers.precision) for numbers in self.formats)
 
     def elementwise(self) -> Spec:
         """The same rounding, without the options that only kernels have."""

@@ -1,0 +1,180 @@
+"""Runs one instruction of a program on every lane of a machine."""
+
+import math
+
+from emufloat.engine import exact, kernels, scaling
+from emufloat.engine import program as ops
+from emufloat.engine import state as words
+from emufloat.engine import unit as layout
+from emufloat.engine.bridge import call_back
+from emufloat.engine.jit import internal
+from emufloat.engine.operations import rounded
+from emufloat.engine.program import ENTERED, NUMBER_A, NUMBER_B, SCALED_A, SCALED_B
+from emufloat.engine.randomness import derive_keys
+from emufloat.engine.scaling import binade, factor_to, unit_target
+from emufloat.engine.simd import LANES, Floats
+from emufloat.engine.state import State
+from emufloat.engine.sums import FIRST_OPERAND, RESULT, SECOND_OPERAND
+from emufloat.engine.vectors import (
+    Array,
+    as_floats,
+    filled,
+    load,
+    load_ints,
+    lowered_floor,
+    raised_peak,
+    row_place,
+    run_floor,
+    store,
+)
+
+
+@internal
+def execute(m: State, pc: int) -> int:
+    """Run instruction `pc`. The result is nonzero if the caller's operator raised an error."""
+    word = m.code[pc]
+    op, out, a = word[words.OP], word[words.OUT], word[words.A]
+    if op == ops.CALL:
+        return call_back(m.callback, pc, a, out)
+    if op == ops.SWAP:
+        m.slots[out], m.slots[a] = m.slots[a], m.slots[out]
+    elif op == ops.COPY and m.slots[a] >= 0:
+        source, target = m.vectors[m.slots[a]], m.vectors[m.slots[out]]
+        for start in range(0, len(source), LANES):
+            store(target, start, load(source, start))
+    if op == ops.SWAP or op == ops.COPY:
+        store(m.summaries, out * LANES, load(m.summaries, a * LANES))
+    elif word[words.SCALED]:
+        _compute_scaled(m, pc)
+    else:
+        _compute(m, pc, a, word[words.B], word[words.C])
+    return 0
+
+
+@internal
+def _compute(m: State, pc: int, a: int, b: int, c: int) -> None:
+    word, unit, vectors, slots = m.code[pc], m.units[pc], m.vectors, m.slots
+    op, out = word[words.OP], word[words.OUT]
+    summary = m.summaries[out]
+    # Registers that are numbers, or absent, give some vector here that is then not used.
+    first, second = vectors[slots[a]][: m.size], vectors[slots[b]][: m.size]
+    result = vectors[slots[out]][: m.size]
+    if m.tracing:
+        _begin_trace(unit, m.summaries, a, b, c, m.extents[pc])
+    if word[words.RANDOM]:
+        place = load_ints(m.clock, 0) * len(m.code) + pc
+        store(unit, layout.KEY * LANES, derive_keys(load_ints(m.keys, 0), place))
+
+    if op == ops.UPDATE:
+        kernels.update(unit, first, word[words.DETAIL], m.summaries[c], second, result, summary)
+    elif op == ops.DOT:
+        kernels.dot(unit, first, second, word[words.A] == word[words.B], summary)
+    elif op == ops.SOLVE:
+        kernels.solve(unit, m.matrices[pc], first, result, summary)
+    elif op == ops.SCALAR:
+        place = row_place(m.width)
+        left = rounded(unit, load(m.summaries, a * LANES), place + FIRST_OPERAND)
+        right = rounded(unit, load(m.summaries, b * LANES), place + SECOND_OPERAND)
+        value = kernels.operate(unit, word[words.DETAIL], left, right, right, place + RESULT)
+        store(summary, 0, value)
+    else:
+        if op == ops.ROUND or unit[0, layout.ROUNDING_TIER] != layout.NATIVE:
+            entered = result if op == ops.ROUND else vectors[slots[ENTERED]][: m.size]
+            kernels.round_vector(unit, first, entered, summary)
+            first = entered
+        if op == ops.PRODUCT:
+            kernels.product(unit, m.matrices[pc], first, result, summary)
+
+    if m.tracing:
+        _end_trace(result if slots[out] >= 0 else summary, summary, m.width, m.extents[pc])
+
+
+@internal
+def _begin_trace(unit: Array, summaries: Array, a: int, b: int, c: int, extents: Array) -> None:
+    for lane in range(LANES):
+        unit[layout.TRAP, lane] = layout.NOT_TRAPPED
+        for counter in range(layout.COUNTS, layout.TRAP):
+            unit[counter, lane] = 0
+    least = filled(math.inf)
+    for register in (a, b, c):
+        if register >= 0:
+            least = lowered_floor(least, load(summaries, register * LANES))
+    store(extents, words.LEAST_OPERAND * LANES, least)
+
+
+@internal
+def _end_trace(values: Array, summary: Array, width: int, extents: Array) -> None:
+    least = filled(math.inf)
+    for start in range(0, len(values), LANES):  # A last, partial pack ends in the zero padding.
+        least = lowered_floor(least, load(values, start))
+    store(extents, words.LEAST_RESULT * LANES, run_floor(least, width))
+    store(extents, words.LARGEST_RESULT * LANES, abs(load(summary, 0)))
+
+
+@internal
+def _scale_into(m: State, register: int, factor: Floats, target: int) -> None:
+    summary = m.summaries[target]
+    if m.slots[register] < 0:
+        store(summary, 0, load(m.summaries, register * LANES) * factor)
+    else:
+        source, scaled = m.vectors[m.slots[register]], m.vectors[m.slots[target]]
+        scaling.rescale(source, factor, scaled, summary, m.width)
+
+
+@internal
+def _compute_scaled(m: State, pc: int) -> None:
+    """Move the operands to the top of the format's range, compute, and move the result back."""
+    word, target = m.code[pc], load(m.targets, pc * LANES)
+    op, out, a, b, c = word[words.OP], word[words.OUT], word[words.A], word[words.B], word[words.C]
+    if word[words.IN_WEIGHTS] >= 0:
+        weights, weighted = m.weights[word[words.IN_WEIGHTS]], m.vectors[m.slots[SCALED_B]]
+        source = m.vectors[m.slots[a]]
+        scaling.reweigh(source, weights, target, weighted, m.summaries[SCALED_B], m.width)
+        a = SCALED_B
+    size_a, size_b = abs(load(m.summaries, a * LANES)), abs(load(m.summaries, max(b, 0) * LANES))
+    one = unit_target(target)
+    for_a, for_b, undo_b = factor_to(one, size_a), factor_to(one, size_b), filled(1.0)
+
+    if op == ops.UPDATE:
+        size_c = abs(load(m.summaries, c * LANES))
+        for_c = factor_to(one, size_c)
+        for_a = factor_to(target, size_a + raised_peak(binade(size_c), size_c) * size_b)
+        for_b = for_a / for_c
+        _scale_into(m, c, for_c, NUMBER_A)
+    elif op == ops.DOT:
+        x, y = m.vectors[m.slots[a]], m.vectors[m.slots[b]]
+        share = scaling.share_of_sum(target, scaling.absolute_dot(x, for_a, y, for_b, m.width))
+        for_a, for_b = factor_to(share, size_a), factor_to(share, size_b)
+        undo_b = undo_b / for_b
+    elif op == ops.SCALAR and word[words.DETAIL] == exact.DIV:
+        undo_b = for_b
+    elif op == ops.SCALAR and word[words.DETAIL] == exact.MUL:
+        undo_b = undo_b / for_b
+    elif op == ops.SCALAR:
+        for_a = for_b = factor_to(one, raised_peak(size_a, size_b))
+
+    new_a, new_b = (NUMBER_A, NUMBER_B) if op == ops.SCALAR else (SCALED_A, SCALED_B)
+    if b >= 0:
+        _scale_into(m, b, for_b, new_b)
+    while True:
+        if b < 0:
+            for_a = factor_to(target, size_a)
+        _scale_into(m, a, for_a, new_a)
+        _compute(m, pc, new_a, new_b if b >= 0 else b, NUMBER_A if c >= 0 else c)
+        if op != ops.SOLVE:
+            break
+        # How much a solve grows a vector is not known beforehand: on overflow, aim lower for good.
+        ceiling = as_floats(load_ints(m.units[pc], (layout.FORMAT_GRID + layout.MAX) * LANES))
+        lower = scaling.backed_off(target, ceiling, size_a, load(m.summaries, out * LANES))
+        if not scaling.differ(lower, target):
+            break
+        target = lower
+        store(m.targets, pc * LANES, target)
+
+    if m.slots[out] < 0:
+        store(m.summaries, out * LANES, load(m.summaries, out * LANES) / for_a * undo_b)
+        return
+    _scale_into(m, out, undo_b / for_a, out)
+    if word[words.OUT_WEIGHTS] >= 0:
+        weights, result = m.weights[word[words.OUT_WEIGHTS]], m.vectors[m.slots[out]]
+        scaling.reweigh(result, weights, target, result, m.summaries[out], m.width)

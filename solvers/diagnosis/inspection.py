@@ -1,0 +1,80 @@
+"""Runs again up to a site, to show the operation there with its operands."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from emufloat import Arithmetic, EventError
+from emufloat.engine import exact
+from emufloat.engine import program as ops
+from emufloat.engine.operands import row_of_entries
+from emufloat.engine.slices import UPPER
+from emufloat.events import Trap
+from solvers.batch import Batch
+from solvers.diagnosis.ranges import operand_of
+from solvers.diagnosis.verdict import Diagnosis, failing_site
+from solvers.runs import Run, Site
+
+_NOT_FINITE = ("overflow", "invalid", "divide_by_zero")
+
+
+def failing_operations(run: Run, diagnosis: Diagnosis) -> list[str]:
+    """The operation where the harm began, and the one that stopped the run, a sentence each."""
+    sites = [diagnosis._site] if diagnosis._site else []
+    if run.status == "breakdown":
+        last = failing_site(run)[2]
+        sites += [last] * all((site.pc, site.done) != (last.pc, last.done) for site in sites)
+    return [_in_storage(run, site) if site.in_storage else _in_loop(run, site) for site in sites]
+
+
+def _in_storage(run: Run, site: Site) -> str:
+    step = run.script.program.instructions[site.pc]
+    operand = operand_of(run, step.operand)
+    assert operand is not None
+    spec, seed, equilibrated = run.settings.lane.storage(step.line or "")
+    values = operand.equilibrated if equilibrated else operand.matrix.data
+    try:
+        Arithmetic(spec, seed, raise_on=site.kinds).round(values)
+    except EventError as event:
+        entry = f"({row_of_entries(operand.matrix)[event.index]}, {operand.matrix.indices[event.index]})"
+        operation = f"round({event.operands[0]!r}) = {event.result!r}"
+        return (
+            f"storing {step.operand} for line '{step.line}' in {spec}, entry {entry}: {operation}"
+        )
+    return f"storing {step.operand} for line '{step.line}' in {spec}"
+
+
+def _in_loop(run: Run, site: Site) -> str:
+    again = Run(run.system, run.M, replace(run.settings, traced_lines=frozenset()), halt=site)
+    while True:
+        batch = Batch([again], traps=site.kinds or _NOT_FINITE)
+        while not batch.advance():
+            pass
+        if again.progress["failed_at"] == site.pc or not again.refine():
+            break
+    script, machine = batch.script, batch.machine
+    step = script.program.instructions[site.pc]
+    iteration = site.done + (script.loop_start <= site.pc <= script.commit)
+    where = (
+        f"iteration {iteration}, line '{step.line}' in {run.settings.precision[step.line or '']}, "
+        f"computing {script.symbol(step.out)}"
+    )
+    if trap := Trap.read(machine.state.units[site.pc]):
+        operand = operand_of(run, step.operand)
+        by_rows = operand is not None and not (step.op == ops.PRODUCT and trap.operation == "round")
+        descending = operand is not None and operand.kind == UPPER
+        index = (
+            trap.row(run.system.n, descending) if by_rows else min(trap.element, run.system.n - 1)
+        )
+        position = "" if step.op == ops.SCALAR else f", index {index}"
+        return f"{where}{position}: {trap}"
+
+    def shown(register: int) -> str:
+        value = np.asarray(machine.read(register, 0))
+        return np.array2string(
+            value, 200, formatter={"all": "{:.3g}".format}, threshold=4, edgeitems=2
+        )
+
+    name = {ops.DOT: "dot", ops.SCALAR: exact.OPERATIONS[step.detail]}.get(step.op, step.operand)
+    operands = ", ".join(f"{script.symbol(r)} = {shown(r)}" for r in step.inputs)
+    return f"{where}: {name}({operands}) = {float(again.progress['value'])!r}"

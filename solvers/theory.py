@@ -1,0 +1,157 @@
+"""The bounds and assumptions of Bake, Carson and Ma for any problem, with each O(·) constant as 1.
+
+Examples
+--------
+>>> import numpy as np, solvers
+>>> A = np.diag([1.0, 10.0, 100.0])
+>>> M = solvers.Factor(np.diag([1.0, 2.0, 2.0]))
+>>> kappas = solvers.theory.conditioning(A, M)
+>>> round(kappas.kappa_A), round(kappas.kappa_M), round(kappas.kappa_preconditioned)
+(100, 4, 25)
+>>> result = solvers.pcg(A, np.ones(3), M, precision={"apply": "fp32"})
+>>> limits = solvers.theory.bounds(kappas, result)
+>>> result.backward_error < limits.backward_bound, limits.assumptions_hold
+(True, True)
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from emufloat.engine import kernels
+from emufloat.engine.simd import LANES
+from emufloat.engine.unit import make_unit
+from emufloat.formats import whole_number
+from emufloat.inputs import FloatArray
+from emufloat.specs import Spec
+from solvers.preconditioners import IDENTITY, Factor, as_preconditioner
+from solvers.result import Result
+from solvers.settings import MAX_ITERATIONS, checked_variant, resolve_precision
+from solvers.spectrum import extreme_eigenvalues
+from solvers.system import symmetric_matrix
+
+__all__ = ["Bounds", "Conditioning", "assumptions", "bounds", "conditioning"]
+
+COVERED_VARIANTS = ("left", "right", "split")
+_LARGEST_DENSE, _MOST_STEPS = 2000, 5000
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """κ(A), κ(M) and κ(M_L⁻¹ A M_R⁻¹) as eigenvalue ratios; infinite if not positive definite.
+
+    If `estimated`, they come from the Lanczos process and may be too small.
+    """
+
+    n: int
+    kappa_A: float
+    kappa_M: float
+    kappa_preconditioned: float
+    estimated: bool
+    preconditioned: bool
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The main theorem's bounds on a run's measures, and the corollary's assumptions.
+
+    Those named `plotted` leave out n and k, as the paper's figures do. `assumption_1` and
+    `assumption_2` are the left-hand sides, which must be at most 1/2.
+    """
+
+    backward_bound: float
+    forward_bound: float
+    gap_bound: float
+    plotted_backward_bound: float
+    plotted_forward_bound: float
+    plotted_gap_bound: float
+    assumption_1: float
+    assumption_2: float
+    assumptions_hold: bool
+    estimated: bool
+
+
+def _ratio(smallest: float, largest: float) -> float:
+    return float(largest / smallest) if smallest > 0 else math.inf
+
+
+def conditioning(A: Any, M: Factor | None = None) -> Conditioning:
+    """The three condition numbers; estimates if A is sparse with more than 2000 rows."""
+    matrix = symmetric_matrix(A, note=False)
+    n = matrix.shape[0]
+    factor = as_preconditioner(M, n)
+    if factor is not IDENTITY and not isinstance(factor, Factor):
+        raise ValueError("M must be a solvers.Factor or None: the theory needs M = L Lᵀ itself")
+    M = factor if isinstance(factor, Factor) else None
+    estimated = n > _LARGEST_DENSE and scipy.sparse.issparse(A)
+    kappas = _estimated(matrix, M) if estimated else _computed(matrix.toarray(), M)
+    return Conditioning(n, *kappas, estimated=estimated, preconditioned=M is not None)
+
+
+def _computed(A: FloatArray, M: Factor | None) -> tuple[float, float, float]:
+    kappa_A = _ratio(*scipy.linalg.eigvalsh(A)[[0, -1]])
+    if M is None:
+        return kappa_A, 1.0, kappa_A
+    L = M.L.toarray()
+    half = scipy.linalg.solve_triangular(L, A, lower=True)
+    preconditioned = scipy.linalg.eigvalsh(scipy.linalg.solve_triangular(L, half.T, lower=True))
+    kappa_L = _ratio(*scipy.linalg.svdvals(L)[[-1, 0]])
+    return kappa_A, kappa_L**2, _ratio(*preconditioned[[0, -1]])
+
+
+def _estimated(A: scipy.sparse.csr_array, M: Factor | None) -> tuple[float, float, float]:
+    def ends(apply: Any, both: bool) -> tuple[float, float]:
+        return extreme_eigenvalues(apply, A.shape[0], _MOST_STEPS, 1e-2, both)
+
+    kappa_A = _ratio(*ends(A.dot, True))
+    if M is None:
+        return kappa_A, 1.0, kappa_A
+    unit, L, operands = make_unit([Spec()]), M.L, M.operands
+
+    def solve(name: str, b: FloatArray) -> FloatArray:
+        out = np.empty_like(b)
+        kernels.solve(unit, operands[name].exact(1).header, b, out, np.empty(LANES))
+        return out
+
+    largest = ends(lambda x: L @ (L.T @ x), False)[1]
+    inverse = ends(lambda x: solve("Lᵀ", solve("L", x)), False)[1]
+    return kappa_A, largest * inverse, _ratio(*ends(lambda x: solve("L", A @ solve("Lᵀ", x)), True))
+
+
+def _unit_roundoffs(variant: str, precision: Any) -> tuple[float, float]:
+    """u, the largest among the lines that do not apply M, and the corollary's u₁."""
+    if checked_variant(variant) not in COVERED_VARIANTS:
+        raise ValueError(f"variant: the theory covers left, right and split, not {variant!r}")
+    lines = resolve_precision(variant, precision)
+    u = {line: max(f.unit_roundoff for f in spec.formats) for line, spec in lines.items()}
+    left, right = u.pop("left"), u.pop("right")
+    return max(u.values()), {"left": left, "right": right, "split": left + right}[variant]
+
+
+def assumptions(
+    kappas: Conditioning, variant: str = "split", precision: Any = None, k: int = 1
+) -> tuple[float, float]:
+    """The left-hand sides of the corollary's two assumptions, the second for k* = k."""
+    k = whole_number("k", k, 0, MAX_ITERATIONS)
+    u, u_applied = _unit_roundoffs(variant, precision)
+    first = kappas.n * u * kappas.kappa_A
+    if kappas.preconditioned:
+        power = 1.0 if variant == "split" else 1.5
+        first += kappas.n * (u * math.sqrt(kappas.kappa_M) + u_applied * kappas.kappa_M**power)
+    return first, k * first + k**2 * u * math.sqrt(kappas.kappa_M * kappas.kappa_preconditioned)
+
+
+def bounds(kappas: Conditioning, result: Result) -> Bounds:
+    """The bounds for a run of Algorithm 2, with k* = its `best_iteration` (1 at least)."""
+    n, k = kappas.n, max(result.best_iteration, 1)
+    gap = _unit_roundoffs(result.variant, result.precision)[0] * result._growth
+    backward = gap * math.sqrt(kappas.kappa_M)
+    forward = backward * math.sqrt(kappas.kappa_A)
+    first, second = assumptions(kappas, result.variant, result.precision, k)
+    full = (n * k**2 * backward, n * k**2 * forward, n * k * gap)
+    hold = first <= 0.5 and second <= 0.5
+    return Bounds(*full, backward, forward, gap, first, second, hold, kappas.estimated)

@@ -1,0 +1,128 @@
+"""Problems that are made, not read. Each gives A, and whatever else it has of b, x_true and L."""
+
+import decimal
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from emufloat.engine.randomness import MAX_SEED
+from emufloat.formats import whole_number
+from emufloat.inputs import FloatArray
+from emufloat.naming import unknown_name
+from studies.readers.limits import MAX_ROWS
+
+Parts = dict[str, Any]
+MAX_RANDOM_ROWS = 5000
+
+
+def _require(holds: bool, message: str) -> None:
+    if not holds:
+        raise ValueError(message)
+
+
+def _strakos_spectrum(n: int, lowest: float, highest: float, rho: float) -> FloatArray:
+    # Powers taken to 40 digits are rounded alike on every machine; those of pow need not be.
+    context, powers, power = decimal.Context(prec=40), np.zeros(n), decimal.Decimal(1)
+    for i in reversed(range(n)):
+        powers[i], power = float(power), context.multiply(power, decimal.Decimal(rho))
+        if powers[i] == 0:
+            break
+    return lowest + np.arange(n) / max(n - 1, 1) * (highest - lowest) * powers
+
+
+def strakos(
+    n: int = 85,
+    lambda_min: float = 1.0,
+    lambda_max: float = 1e5,
+    rho: float = 0.6,
+    cutoff: int | None = None,
+) -> Parts:
+    """The paper's diagonal matrix. M has its eigenvalues, cut off at number `cutoff` (55 of 85)."""
+    n = whole_number("n", n, 2, MAX_ROWS)
+    cutoff = whole_number("cutoff", max(1, n * 55 // 85) if cutoff is None else cutoff, 1, n)
+    _require(0 < lambda_min <= lambda_max < math.inf, "it needs 0 < lambda_min <= lambda_max")
+    _require(0 <= rho <= 1, f"rho must be from 0 to 1, not {rho}")
+    spectrum, b = _strakos_spectrum(n, lambda_min, lambda_max, rho), np.full(n, 1 / math.sqrt(n))
+    L = scipy.sparse.diags_array(np.sqrt(np.minimum(spectrum, spectrum[cutoff - 1])))
+    return {"A": scipy.sparse.diags_array(spectrum), "b": b, "x_true": b / spectrum, "L": L}
+
+
+def _diffusion(n: int, coefficients: list[float]) -> Parts:
+    """Second differences on a grid of n points a side, with zero boundary values."""
+    dimensions = len(coefficients)
+    n = whole_number("n", n, 1, int(MAX_ROWS ** (1 / dimensions)))
+    along = scipy.sparse.csr_array(2 * scipy.sparse.eye_array(n))
+    if n > 1:
+        along = along - scipy.sparse.eye_array(n, k=1) - scipy.sparse.eye_array(n, k=-1)
+    A = coefficients[0] * along
+    for coefficient in coefficients[1:]:
+        A = scipy.sparse.kronsum(A, coefficient * along, format="csr")
+    return {"A": A}
+
+
+def poisson2d(n: int = 32) -> Parts:
+    """The five-point Laplacian on an n × n grid."""
+    return _diffusion(n, [1.0, 1.0])
+
+
+def poisson3d(n: int = 10) -> Parts:
+    """The seven-point Laplacian on an n × n × n grid."""
+    return _diffusion(n, [1.0, 1.0, 1.0])
+
+
+def anisotropic(n: int = 32, epsilon: float = 1e-3) -> Parts:
+    """−u_xx − epsilon u_yy on an n × n grid."""
+    _require(0 < epsilon < math.inf, f"epsilon must be positive, not {epsilon}")
+    return _diffusion(n, [1.0, epsilon])
+
+
+def _rotated(spectrum: FloatArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
+    """U Σ Uᵀ and U, for a Haar-distributed U."""
+    Q, R = scipy.linalg.qr(rng.standard_normal((len(spectrum), len(spectrum))))
+    U = Q * np.sign(np.diag(R))
+    A = U * spectrum @ U.T
+    return (A + A.T) / 2, U
+
+
+def _checked_random(n: int, kappa: float, seed: int) -> np.random.Generator:
+    whole_number("n", n, 2, MAX_RANDOM_ROWS)
+    _require(1 <= kappa <= 1e15, f"kappa must be from 1 to 1e15, not {kappa:g}")
+    return np.random.default_rng(whole_number("seed", seed, 0, MAX_SEED))
+
+
+def random(n: int = 100, kappa: float = 1e6, spectrum: str = "geometric", seed: int = 0) -> Parts:
+    """A dense matrix with random eigenvectors, and eigenvalues from 1 to `kappa`."""
+    rng = _checked_random(n, kappa, seed)
+    spectra: dict[str, Callable[[], FloatArray]] = {
+        "geometric": lambda: np.geomspace(1, kappa, n),
+        "linear": lambda: np.linspace(1, kappa, n),
+        "strakos": lambda: _strakos_spectrum(n, 1, kappa, 0.9),
+        "one-large": lambda: np.r_[np.ones(n - 1), kappa],
+        "one-small": lambda: np.r_[1.0, np.full(n - 1, kappa)],
+    }
+    if spectrum not in spectra:
+        raise unknown_name("spectrum", spectrum, spectra)
+    return {"A": _rotated(spectra[spectrum](), rng)[0]}
+
+
+def egn(n: int = 100, kappa: float = 1e12, seed: int = 0) -> Parts:
+    """The example of Epperly, Greenbaum and Nakatsukasa: a good M that costs attainable accuracy."""
+    rng = _checked_random(n, kappa, seed)
+    spectrum = np.geomspace(1, kappa, n)
+    A, U = _rotated(spectrum, rng)
+    # P = FᵀF for F = G Σ^½ Uᵀ, so the R of F gives P's Cholesky factor without forming P.
+    R = np.linalg.qr(rng.standard_normal((4 * n, n)) * np.sqrt(spectrum) @ U.T, mode="r")
+    x = rng.standard_normal(n)
+    return {"A": A, "b": A @ x, "x_true": x, "L": R.T * np.sign(np.diag(R))}
+
+
+GENERATORS: dict[str, Callable[..., Parts]] = {
+    generator.__name__: generator
+    for generator in (strakos, poisson2d, poisson3d, anisotropic, random, egn)
+}
+# Their last bits depend on the LAPACK at hand, so an output folder keeps a copy of them.
+MACHINE_DEPENDENT = ("random", "egn")

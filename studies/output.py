@@ -1,0 +1,216 @@
+"""Runs a study into its output folder, saving runs as they finish and going on from those there."""
+
+import contextlib
+import hashlib
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from solvers.solve import solve_one
+from studies import presentation
+from studies.cluster import connected
+from studies.folders import Folder, opened
+from studies.generators import MACHINE_DEPENDENT
+from studies.plan import Plan, Record, Setup, describe, varying_axes
+from studies.presentation import STUDY, TRACES, Presentation
+from studies.problems import Problem, arrays_of, fingerprint, generator_name, is_path
+from studies.results import (
+    HISTORIES,
+    TABLE,
+    Results,
+    load_results,
+    read_journal,
+    save_results,
+    save_to_journal,
+)
+from studies.storage import pack
+from studies.study_files import ProblemEntry, Study, read_study
+from studies.sweeps import Progress, records_of, results_of
+from studies.threads import checked_jobs
+from studies.workloads import Workload, prepare
+
+_SECONDS_BETWEEN_SAVES = 0.25
+
+
+def run_study_file(path: Path, out: str | os.PathLike[str], **options: Any) -> Presentation:
+    study = read_study(path)
+    problems = [entry.load(path.parent) for entry in study.problem]
+    try:
+        plan = Plan(problems, study.sweep, study.bounds)
+        presentation.check_figures(study.figure or [], plan)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return run_into_folder(plan, out, written=(path, study), **options)
+
+
+def run_into_folder(
+    plan: Plan,
+    out: str | os.PathLike[str],
+    written: tuple[Path, Study] | None = None,
+    overwrite: bool = False,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    progress: Progress = lambda done, total: None,
+) -> Presentation:
+    """`written` is the study file behind the plan, if there is one, with what it says."""
+    jobs = checked_jobs(jobs)
+    data = {
+        name: fingerprint(problem) for name, problem in zip(plan.names, plan.problems, strict=True)
+    }
+    identity = hashlib.sha256(
+        json.dumps([plan.names, plan.grids, plan.bounds]).encode()
+    ).hexdigest()
+    workloads, notes = prepare(plan)
+    with connected(scheduler) as client, opened(out) as folder:
+        source = written[0].resolve() if written else None
+        runs_in_place = source == (folder.path / STUDY).resolve()
+        if runs_in_place and overwrite and folder.manifest:  # The input stays, edited or not.
+            folder.manifest["files"] = [
+                f for f in folder.manifest["files"] if f not in _inputs(written)
+            ]
+        folder.begin("study", identity[:32], data, overwrite)
+        study = _describe(plan, folder, data, written and written[1], runs_in_place)
+
+        if _is_whole(folder):
+            progress(len(plan.cells), len(plan.cells))
+            results = load_results(folder.path)
+        else:
+            records = _finish(plan, workloads, folder, jobs, client, progress)
+            results = results_of(plan, records)
+            save_results(folder, results)
+            notes += [
+                f"{p.name} has no known solution, so no forward error."
+                for p in plan.problems
+                if p.x_true is None
+            ]
+            sizes = {name: len(p.b) for name, p in zip(plan.names, plan.problems, strict=True)}
+            folder.update(
+                complete=True,
+                notes=notes,
+                sizes=sizes,
+                explanations=_explanations(results, records),
+            )
+        folder.clear_journal()
+        _save_traces(plan, workloads, study, results, folder)
+        return presentation.present(folder, study, results)
+
+
+def _inputs(written: Any) -> set[str]:
+    return {STUDY, *(entry.stored for entry in written[1].problem)}
+
+
+def _is_whole(folder: Folder) -> bool:
+    return folder.manifest["complete"] and all(
+        (folder.path / name).exists() for name in (TABLE, HISTORIES)
+    )
+
+
+def _describe(
+    plan: Plan, folder: Folder, data: dict[str, str], given: Any, in_place: bool
+) -> Study:
+    """The folder's own study file, which makes the same results again from anywhere."""
+    if in_place:
+        folder.reserve([TABLE, HISTORIES, *presentation.file_names(given, plan)])
+        return given  # type: ignore[no-any-return]
+    entries = [
+        _entry(problem, name, number, data[name], folder.path)
+        for number, (name, problem) in enumerate(zip(plan.names, plan.problems, strict=True), 1)
+    ]
+    study = given or Study(problem=entries, sweep=plan.grids, bounds=plan.bounds)
+    study = study.model_copy(update={"problem": entries})
+    stored = {
+        entry.stored: problem
+        for entry, problem in zip(entries, plan.problems, strict=True)
+        if entry.stored
+    }
+    folder.reserve([STUDY, TABLE, HISTORIES, *stored, *presentation.file_names(study, plan)])
+    for name, problem in stored.items():
+        folder.write(name, pack("stored problem", {}, arrays_of(problem)))
+    folder.write(STUDY, study.to_toml())
+    return study
+
+
+def _entry(problem: Problem, name: str, number: int, digest: str, folder: Path) -> ProblemEntry:
+    origin = problem._origin
+    if (
+        not origin
+        or origin.fingerprint != digest
+        or generator_name(origin.source) in MACHINE_DEPENDENT
+    ):
+        return ProblemEntry(source=name, stored=f"problem-{number}.npz")
+
+    def relative(path: str | Path) -> str:
+        try:
+            text = Path(os.path.relpath(path, folder.resolve())).as_posix()
+        except ValueError:  # It is on another drive.
+            return str(path)
+        return text if is_path(text) else f"./{text}"
+
+    files = {key: relative(path) for key, path in origin.files.items()}
+    from_files = files or not generator_name(origin.source)
+    return ProblemEntry(
+        source=relative(origin.source) if is_path(origin.source) else origin.source,
+        name=None if name == origin.source else name,
+        fingerprint=digest if from_files else None,
+        **files,
+    )
+
+
+def _finish(
+    plan: Plan,
+    workloads: dict[Setup, Workload],
+    folder: Folder,
+    jobs: int,
+    client: Any,
+    progress: Progress,
+) -> dict[int, Record]:
+    records, total = read_journal(folder), len(plan.cells)
+    progress(len(records), total)
+    stream = records_of(
+        plan, [i for i in range(total) if i not in records], workloads, jobs, client
+    )
+    unsaved: list[Record] = []
+    saved_at = time.monotonic()
+    try:
+        with contextlib.closing(stream):
+            for record in stream:
+                if record:
+                    records[record.index] = record
+                    unsaved.append(record)
+                    progress(len(records), total)
+                if unsaved and time.monotonic() - saved_at >= _SECONDS_BETWEEN_SAVES:
+                    save_to_journal(folder, unsaved)
+                    unsaved, saved_at = [], time.monotonic()
+    finally:
+        if unsaved:
+            save_to_journal(folder, unsaved)
+    return records
+
+
+def _explanations(results: Results, records: dict[int, Record]) -> dict[str, dict[str, str]]:
+    """For each cause, the diagnosis of the first run that has it."""
+    table, axes = results.table, varying_axes(results.table)
+    firsts = table[table["cause"].notna()].drop_duplicates("cause")
+    return {
+        row["cause"]: {"run": describe(row, axes), "message": records[index].explanation or ""}
+        for index, row in zip(firsts.index, firsts.to_dict("records"), strict=True)
+    }
+
+
+def _save_traces(
+    plan: Plan, workloads: dict[Setup, Workload], study: Study, results: Results, folder: Folder
+) -> None:
+    """Trace the runs that figures of ranges show, so that redrawing needs no solve."""
+    arrays, runs = {}, {}
+    for figure in study.figure or []:
+        if figure.kind == "ranges":
+            cell = plan.cells[presentation.selected(results.table, figure).index[0]]
+            workload = workloads[cell.setup]
+            result = solve_one(workload.system, workload.M, cell.settings, trace=True)
+            runs[figure.stem] = result.precision
+            for line, trace in (result.trace or {}).items():
+                arrays |= {f"{figure.stem} {line} {key}": values for key, values in trace.items()}
+    if runs:
+        folder.write(TRACES, pack("file of traces", {"precision": runs}, arrays))

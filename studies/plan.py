@@ -1,0 +1,149 @@
+"""A sweep, spelled out: a cell for each run, and the table that their records make."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from emufloat.specs import Spec, as_spec
+from solvers.settings import ALL_LINES, PRECISION_KEYS, Settings, lines_of
+from solvers.theory import Bounds
+from studies.axes import SOLVER_OPTIONS, Grid, require_few_enough
+from studies.preconds import default_precond
+from studies.problems import Problem
+
+OUTCOMES = ("status", "cause", "iterations", "best_iteration", "backward_error", "forward_error")
+BOUND_COLUMNS = ("kappa_A", "kappa_M", "kappa_preconditioned", *(f.name for f in fields(Bounds)))
+TEXT_COLUMNS = ("problem", *PRECISION_KEYS, "precond", "variant", "status", "cause")
+_TRUTH_COLUMNS = ("assumptions_hold", "estimated")
+
+# What the runs on one system and one preconditioner share: the problem's index, precond and factor.
+Setup = tuple[int, str, Spec]
+
+
+@dataclass(frozen=True)
+class Cell:
+    setup: Setup
+    settings: Settings
+    axes: dict[str, Any]
+
+
+@dataclass
+class Record:
+    """What a run leaves in a study."""
+
+    index: int
+    outcome: dict[str, Any]
+    history: dict[str, Any]
+    explanation: str | None
+
+
+class Plan:
+    """The runs of every grid on every problem, in the order of the table's rows."""
+
+    def __init__(self, problems: Sequence[Problem], grids: Sequence[Grid], bounds: bool = False):
+        if not problems:
+            raise ValueError("problem: the list is empty")
+        require_few_enough(grids, len(problems))
+        self.problems, self.grids, self.bounds = list(problems), list(grids), bounds
+        self.names = _distinct([problem.name for problem in problems])
+        self.axes = list(dict.fromkeys(name for grid in grids for name in grid))
+        for grid in grids:
+            variants = grid.get("variant", ["split"])
+            for line in grid.keys() & set(ALL_LINES):
+                if not any(line in lines_of(variant) for variant in variants):
+                    raise ValueError(f"{line}: the variant {variants[0]!r} has no such line")
+        self.cells = [
+            self._cell(index, dict(zip(grid, values, strict=True)))
+            for index in range(len(problems))
+            for grid in grids
+            for values in itertools.product(*grid.values())
+        ]
+
+    def _cell(self, index: int, given: dict[str, Any]) -> Cell:
+        problem = self.problems[index]
+        lines = lines_of(given.get("variant", "split"))
+        precision = {
+            key: value
+            for key, value in given.items()
+            if key in PRECISION_KEYS and (key in lines or key not in ALL_LINES)
+        }
+        options = {name: given[name] for name in SOLVER_OPTIONS if name in given}
+        settings = Settings.checked(len(problem.b), precision=precision, **options)
+        precond = given.get("precond") or default_precond(problem)
+
+        def implied(name: str) -> Any:
+            """The value of an axis that only other grids have."""
+            if name not in PRECISION_KEYS:
+                return precond if name == "precond" else getattr(settings, name)
+            return str(
+                settings.precision.get(
+                    name, "fp64" if name == "factor" else given.get("working", "fp64")
+                )
+            )
+
+        axes = {name: given[name] if name in given else implied(name) for name in self.axes}
+        named = {"problem": self.names[index]} if len(self.problems) > 1 else {}
+        return Cell((index, precond, as_spec(given.get("factor", "fp64"))), settings, named | axes)
+
+    def table(self, records: Mapping[int, Record]) -> pd.DataFrame:
+        rows = []
+        for index, cell in enumerate(self.cells):
+            sides = {side: cell.settings.precision[side].format for side in ("left", "right")}
+            roundoffs = {f"u_{side}": numbers.unit_roundoff for side, numbers in sides.items()}
+            rows.append(cell.axes | roundoffs | records[index].outcome)
+        return tidy_table({name: [row[name] for row in rows] for name in rows[0]})
+
+
+def tidy_table(columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A table whose types do not depend on its values, nor on whether it was read from a file."""
+
+    def typed(name: str, values: Any) -> Any:
+        if name in TEXT_COLUMNS:
+            return pd.Series([value or None for value in values], dtype=object)
+        if name in _TRUTH_COLUMNS:
+            return pd.array(values, dtype="boolean")
+        is_real = name == "rtol" or name in BOUND_COLUMNS or name.endswith("_error")
+        return pd.Series(values, dtype=float) if is_real else values
+
+    return pd.DataFrame({name: typed(name, values) for name, values in columns.items()})
+
+
+def axes_of(table: pd.DataFrame) -> list[str]:
+    """The columns that say which run a row is."""
+    return [
+        name for name in table if name in ("problem", "precond", *PRECISION_KEYS, *SOLVER_OPTIONS)
+    ]
+
+
+def varying_axes(table: pd.DataFrame) -> list[str]:
+    return [name for name in axes_of(table) if table[name].nunique(dropna=False) > 1]
+
+
+def failed(table: pd.DataFrame) -> pd.Series:
+    """Whether each run ended short of the accuracy that its precisions allow."""
+    unfinished = table["status"].isin(["breakdown", "stalled", "maxiter"])
+    return unfinished | (table["cause"].fillna("") != "") if "cause" in table else unfinished
+
+
+def describe(row: Mapping[str, Any], axes: Sequence[str]) -> str:
+    """A run in words, such as "split, left fp16, right bf16"."""
+
+    def part(name: str, value: Any) -> str:
+        if name == "scaling":
+            return "with scaling" if value else "no scaling"
+        if name == "rtol":
+            return "rtol none" if pd.isna(value) else f"rtol {value:g}"
+        return str(value) if name in ("problem", "variant") else f"{name} {value}"
+
+    return ", ".join(part(name, row[name]) for name in axes)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    counts = Counter(names)
+    return [name if counts[name] == 1 else f"{name} #{i}" for i, name in enumerate(names, 1)]

@@ -1,0 +1,71 @@
+"""Writing files atomically, and versioned archives of arrays that need no pickle."""
+
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from studies.readers.limits import MAX_UNPACKED_BYTES
+
+FORMAT_VERSION = 1
+TEMPORARY_SUFFIX = ".emufloat-tmp"
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Whatever happens, `path` holds either all of its old content or all of the new."""
+    temporary = path.with_name(f".{os.getpid()}-{path.name[-100:]}{TEMPORARY_SUFFIX}")
+    try:
+        with open(temporary, "wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def require_readable_version(version: Any, what: object) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{what} has no valid format version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{what} has format version {version}, and this emufloat reads up to {FORMAT_VERSION}: "
+            "upgrade emufloat"
+        )
+
+
+def pack(kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> bytes:
+    """An .npz file whose array `header` holds JSON."""
+    text = json.dumps({"kind": kind, "format_version": FORMAT_VERSION, **header})
+    buffer = io.BytesIO()
+    np.savez(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return buffer.getvalue()
+
+
+def unpack(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    if not path.is_file():
+        raise ValueError(f"{path}: no such file")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+            if sum(member.file_size for member in members) > 4 * MAX_UNPACKED_BYTES:
+                raise ValueError(f"it unpacks to over {4 * MAX_UNPACKED_BYTES:,} bytes")
+            # Reading a member to its end checks its CRC.
+            arrays = {
+                member.filename.removesuffix(".npy"): np.load(io.BytesIO(archive.read(member)))
+                for member in members
+            }
+        header = json.loads(arrays.pop("header").tobytes())
+        if header["kind"] != kind:
+            raise ValueError(f"it is a {header['kind']}")
+    except Exception as error:  # Damage takes the shape of almost any error.
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged, or is not a {kind}: {reason}") from None
+    require_readable_version(header.get("format_version"), path)
+    return header, arrays
