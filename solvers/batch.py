@@ -173,19 +173,20 @@ class Batch:
 
 
 def _floors(run: Run) -> FloatArray:
-    """For each register, the size below which a line of the loop has few or no bits left for it.
+    """For each register, the size at which a line of the loop can take it little further down.
 
-    That ends progress for vectors and inner products, which must shrink; a coefficient must be lost.
+    That ends progress for what must shrink as the run converges, and for a step length that is lost.
     """
-    script, precision = run.script, run.settings.precision
-    floors = np.zeros(len(script.program.names))
+    script, precision, names = run.script, run.settings.precision, run.script.program.names
+    floors = np.zeros(len(names))
     loop = script.program.instructions[script.loop_start :]
     shrinking = script.program.vectors | {step.out for step in loop if step.op == ops.DOT}
     for step in loop:
-        if step.line and precision[step.line].has_limited_range and not run.settings.scaling:
-            spec = precision[step.line]
-            few_bits = min(64 * spec.smallest, max(spec.format.min_normal, 4 * spec.smallest))
-            for register in (step.out, *step.inputs):
-                floor = few_bits if register in shrinking else spec.smallest
-                floors[register] = max(floors[register], floor)
+        spec = precision.get(step.line or "")
+        if spec is None or step.line == "x" or not spec.has_limited_range or run.settings.scaling:
+            continue
+        few_bits = min(64 * spec.smallest, max(spec.format.min_normal, 4 * spec.smallest))
+        for register in (step.out, *step.inputs):
+            floor = few_bits if register in shrinking else spec.smallest * (names[register] == "alpha")
+            floors[register] = max(floors[register], floor)
     return floors

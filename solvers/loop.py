@@ -25,13 +25,19 @@ ATTAINED_RATIO = 0.01
 # A stall takes this long at least, and as long as the run took to make its last progress.
 STALL_WINDOW = 500
 
+_FLAGS = "live attained stops_when_attained may_stall has_sunk"
+_COUNTS = (
+    "status iteration age progress_age maxiter record_every last_recorded recorded traced "
+    "failed_at halt_at halt_iteration"
+)
+_SIZES = "target gap best_true best_updated value"
+# The state of a run. `age` counts the iterations of the current solve, which a refinement renews;
+# `has_sunk` is since its last progress; `value` is the result of the instruction `failed_at`.
 PROGRESS = np.dtype(
     [
-        *((name, np.bool_) for name in ("live", "attained", "stops_when_attained", "may_stall")),
-        *((name, np.int64) for name in ("status", "iteration", "age", "maxiter", "record_every")),
-        *((name, np.int64) for name in ("last_recorded", "recorded", "traced", "failed_at")),
-        *((name, np.int64) for name in ("progress_age", "afloat_age", "halt_at", "halt_iteration")),
-        *((name, np.float64) for name in ("target", "gap", "best_true", "best_updated", "value")),
+        (name, kind)
+        for names, kind in ((_FLAGS, np.bool_), (_COUNTS, np.int64), (_SIZES, np.float64))
+        for name in names.split()
     ],
     align=True,
 )
@@ -179,13 +185,13 @@ def _check(p: Any, true: float, updated: float, sunk: bool) -> None:
         p.best_true, p.progress_age = true, p.age
     if updated < p.best_updated / 2:
         p.best_updated, p.progress_age = updated, p.age
-    if not sunk:
-        p.afloat_age = p.age
-    stuck_for = p.age - max(p.progress_age, p.afloat_age)
+    stuck_for = p.age - p.progress_age
+    # A vector that must shrink cannot come back from the floor and still converge.
+    p.has_sunk = sunk or (p.has_sunk and stuck_for > 0)
     over = p.iteration >= p.maxiter or p.failed_at >= 0
     if p.attained and (over or p.stops_when_attained):
         p.status = ATTAINED
     elif over:
         p.status = MAXITER if p.iteration >= p.maxiter else BREAKDOWN
-    elif p.may_stall and stuck_for >= max(STALL_WINDOW, p.progress_age):
+    elif p.may_stall and p.has_sunk and stuck_for >= max(STALL_WINDOW, p.progress_age):
         p.status = STALLED

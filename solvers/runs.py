@@ -64,7 +64,7 @@ class Run:
             "may_stall": settings.rtol != 0,
             "halt_at": halt.pc,
             "halt_iteration": halt.done,
-            **dict.fromkeys(["age", "attained", "progress_age", "afloat_age"], 0),
+            **dict.fromkeys(["age", "attained", "progress_age", "has_sunk"], 0),
             **dict.fromkeys(["gap", "best_true", "best_updated"], np.inf),
         }.items():
             progress[name] = value

@@ -13,7 +13,7 @@ U = 2.0**-53
 
 
 class Claim(NamedTuple):
-    """`check` takes the table of `study`, and gives what it measured and whether the claim holds."""
+    """`check` takes the tables of `studies`; it gives what it measured, and whether that holds."""
 
     text: str
     expected: str
@@ -175,7 +175,7 @@ def _(table: pd.DataFrame) -> tuple[str, bool]:
 
 @_claim("On the EGN example, plain CG comes close to u.", "backward error ≤ 100 u", "egn")
 def _(table: pd.DataFrame) -> tuple[str, bool]:
-    return _at_most(table.query("precond == 'none'")["backward_error"], 100 * U)
+    return _at_most(table.query("precond == 'none'")["least_backward_error"], 100 * U)
 
 
 @_claim(
@@ -184,7 +184,7 @@ def _(table: pd.DataFrame) -> tuple[str, bool]:
     "egn",
 )
 def _(table: pd.DataFrame) -> tuple[str, bool]:
-    pcg, cg = (table[table["precond"] == name]["backward_error"] for name in ("own", "none"))
+    pcg, cg = (table[table["precond"] == name]["least_backward_error"] for name in ("own", "none"))
     above, spread = pcg.min() / cg.max(), _spread(pcg)
     return f"{above:.0f} times; a factor of {spread:.2f}", above >= 100 and spread <= 10
 
@@ -195,7 +195,7 @@ def _(table: pd.DataFrame) -> tuple[str, bool]:
     "refinement",
 )
 def _(table: pd.DataFrame) -> tuple[str, bool]:
-    return _at_most(table.query("refinements == 1")["backward_error"], U)
+    return _at_most(table.query("refinements == 1")["least_backward_error"], U)
 
 
 @_claim(
@@ -208,7 +208,7 @@ def _(table: pd.DataFrame) -> tuple[str, bool]:
 
 
 def check_claims(tables: Tables) -> pd.DataFrame:
-    """`tables` has each experiment's table by the last word of its file's name."""
+    """`tables` has each experiment's `with_least_errors`, by the last word of its file's name."""
     rows = []
     for claim in CLAIMS:
         measured, holds = claim.check(*(tables[name] for name in claim.studies))

@@ -23,6 +23,7 @@ def _span(values: pd.Series, spec: str) -> str:
 
 
 def findings(table: pd.DataFrame, sizes: dict[str, int]) -> list[str]:
+    """`table` comes from `with_least_errors`."""
     axes, failures = varying_axes(table), failed(table)
     problems = ", ".join(f"{name} (n = {n:,})" for name, n in sizes.items())
     healthy = table[~failures]
@@ -36,14 +37,14 @@ def findings(table: pd.DataFrame, sizes: dict[str, int]) -> list[str]:
         rows = group.to_dict("records")
         subject = f"For {describe(rows[0], split_by)}, they" if split_by else "They"
         sentence = (
-            f"{subject} reached a backward error of {_span(group['backward_error'], '.0e')}, "
+            f"{subject} reached a backward error of {_span(group['least_backward_error'], '.0e')}, "
             f"with the best iterate after {_span(group['best_iteration'], ',')} iterations."
         )
         others = [name for name in axes if name not in split_by]
-        if others and group["backward_error"].max() > 100 * max(
-            group["backward_error"].min(), 1e-17
+        if others and group["least_backward_error"].max() > 100 * max(
+            group["least_backward_error"].min(), 1e-17
         ):
-            worst = max(rows, key=lambda row: row["backward_error"])
+            worst = max(rows, key=lambda row: row["least_backward_error"])
             sentence += f" The least accurate has {describe(worst, others)}."
         sentences.append(sentence)
 
@@ -52,6 +53,12 @@ def findings(table: pd.DataFrame, sizes: dict[str, int]) -> list[str]:
         sentences.append(
             f"{_runs(len(group))} {what}, at a backward error of "
             f"{_span(group['backward_error'], '.0e')}{_in_common(group, axes)}."
+        )
+    later = int((healthy["backward_error"] > 10 * healthy["least_backward_error"]).sum())
+    if later:
+        sentences.append(
+            f"In {_runs(later)} the backward error is far lower elsewhere than at the best "
+            "iteration, where the forward error is least and which tables and heatmaps show."
         )
     if "seed" in axes:
         summary = seed_summary(table)

@@ -14,7 +14,7 @@ from studies.latex import to_latex
 from studies.output import run_study_file
 from studies.presentation import REPORT, Presentation
 from studies.report import Section, render_report
-from studies.results import TABLE, to_csv
+from studies.results import TABLE, to_csv, with_least_errors
 from studies.study_files import SHIPPED
 from studies.sweeps import Progress
 
@@ -59,7 +59,7 @@ def redraw(out: Path) -> None:
 
 
 def _summarize(folder: Folder, shown: Mapping[str, Presentation]) -> pd.DataFrame:
-    tables = {name.rpartition("-")[2]: one.results.table for name, one in shown.items()}
+    tables = {name.rpartition("-")[2]: with_least_errors(one.results) for name, one in shown.items()}
     claims = check_claims(tables)
     formats = format_table(["bf16", "fp16", "fp32", "fp64"])[
         ["arithmetic", "unit_roundoff", "min_subnormal"]
@@ -112,7 +112,7 @@ def _findings(claims: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) -> list[
     reached, assumed = region["backward_error"] <= 2.0**-53, region["assumptions_hold"].astype(bool)
 
     def refined(name: str) -> str:
-        errors = tables[name].groupby("refinements")["backward_error"].max()
+        errors = tables[name].groupby("refinements")["least_backward_error"].max()
         return f"from {errors[0]:.0e} to {errors[1]:.0e}"
 
     return [

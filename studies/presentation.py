@@ -19,7 +19,7 @@ from studies.folders import Folder, opened
 from studies.latex import to_latex
 from studies.plan import BOUND_COLUMNS, OUTCOMES, Plan, varying_axes
 from studies.report import Picture, Section, render_report
-from studies.results import Results, load_results, to_csv
+from studies.results import Results, load_results, to_csv, with_least_errors
 from studies.storage import unpack
 from studies.study_files import FigureEntry, Study, read_study
 
@@ -147,7 +147,7 @@ def present(folder: Folder, study: Study, results: Results) -> Presentation:
     section = Section(
         title=study.title or f"Precision study of {', '.join(sizes)}",
         introduction=study.description,
-        findings=findings(table, sizes) + manifest["notes"],
+        findings=findings(with_least_errors(results), sizes) + manifest["notes"],
         explanations=manifest["explanations"],
         pictures=pictures,
         tables=tables,

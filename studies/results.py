@@ -26,6 +26,12 @@ class Results(NamedTuple):
     histories: list[History]  # one for each row, like `Result.history`
 
 
+def with_least_errors(results: Results) -> pd.DataFrame:
+    """The table, with each run's least backward error, which may come after its best iteration."""
+    least = [np.fmin.reduce(history["backward_error"]) for history in results.histories]
+    return results.table.assign(least_backward_error=least)
+
+
 def to_csv(table: pd.DataFrame) -> str:
     def as_text(value: Any) -> Any:
         return (

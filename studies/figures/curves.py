@@ -91,8 +91,7 @@ def convergence(
             labelled = [n for n in varying_axes(group) if n != "seed"] or [n for n in [panels] if n]
             for index, row in zip(group.index, group.to_dict("records"), strict=True):
                 label = str(row.get("label", describe(row, labelled) or "run"))
-                count = len(styles)
-                fresh = {"color": COLOURS[count % 8], "linestyle": _DASHES[count // 8 % 4]}
+                fresh = _style(runs, row, labelled, len(styles))
                 if _draw_run(
                     ax,
                     histories[index],
@@ -128,6 +127,16 @@ def convergence(
     )
     figure.set_figheight(size[1] + 0.22 * math.ceil(len(legend) / columns) + 0.2)
     return figure
+
+
+def _style(runs: pd.DataFrame, row: Mapping[Any, Any], axes: list[str], count: int) -> dict[str, Any]:
+    """The next colour; for a large grid, a colour for one axis and a dash pattern for the other."""
+    colour, dash = count, count // 8
+    if len(axes) == 2:
+        first, second = (runs[name].unique().tolist() for name in axes)
+        if len(first) * len(second) > 8 >= len(first) and len(second) <= 4 and "rtol" not in axes:
+            colour, dash = first.index(row[axes[0]]), second.index(row[axes[1]])
+    return {"color": COLOURS[colour % 8], "linestyle": _DASHES[dash % 4]}
 
 
 def _draw_run(

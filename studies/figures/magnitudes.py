@@ -110,5 +110,4 @@ def _draw_line(ax: Any, trace: Mapping[str, Any], spec: Spec) -> None:
     ):
         if hits.any():
             ax.plot(k[hits], np.full(hits.sum(), level), marker, color=COLOURS[3], label=label)
-    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     tidy_up(ax)

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from emufloat.naming import unknown_name
 
@@ -45,6 +46,8 @@ def tidy_up(ax: Any) -> None:
     ax.grid(color="0.92")
     ax.set_axisbelow(True)
     ax.minorticks_off()
+    if ax.get_xscale() == "linear":
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     sns.despine(ax=ax)
 
 
