@@ -26,7 +26,9 @@ def rows() -> Iterator[Row]:
         ("directed", ["fp16:up", "bf16:down", "t40:zero"], 3),
         ("stochastic", ["fp16:stochastic", "bf16:stochastic-equal"], 8),
     ]:
-        copy, *times = best_times(partial(np.copyto, out, x), *map(ours, specs), rounds=30, calls=5)
+        copy, *times = best_times(
+            partial(np.copyto, out, x), *map(ours, specs), rounds=200, calls=3
+        )
         work = f"`chop` of 10⁶ doubles, {label} (slowest of {len(specs)} formats)"
         yield at_most(work, "`np.copyto`", max(times), copy, limit)
 
@@ -37,7 +39,7 @@ def rows() -> Iterator[Row]:
         "gfloat": lambda: gfloat.round_ndarray(gfloat.formats.format_info_binary16, x),
         "APyTypes": lambda: apytypes.APyFloatArray.from_float(x, 5, 10),
     }
-    (half,) = best_times(ours("fp16"), rounds=30, calls=5)
+    (half,) = best_times(ours("fp16"), rounds=200, calls=3)
     theirs = min(best_times(*(partial(chopper, x) for chopper in settings), rounds=5))
     yield faster("the same, to fp16", "pychop, best `chunk_size`", half, theirs, 100)
     for name, seconds in zip(peers, best_times(*peers.values(), rounds=5), strict=True):

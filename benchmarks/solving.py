@@ -48,7 +48,9 @@ def paper_rows() -> Iterator[Row]:
 
     sweep = partial(studies.sweep, problem, left=formats, right=formats, rtol=0, maxiter=2500)
     (ours,), (theirs,) = best_times(sweep, rounds=20), best_times(with_pychop, rounds=2)
-    yield faster("the paper's 16-cell sweep, diagnosis included", "NumPy with pychop", ours, theirs, 150)
+    yield faster(
+        "the paper's 16-cell sweep, diagnosis included", "NumPy with pychop", ours, theirs, 150
+    )
 
 
 def poisson_rows(iterations: int = 200) -> Iterator[Row]:
@@ -59,7 +61,9 @@ def poisson_rows(iterations: int = 200) -> Iterator[Row]:
     native, batch, alone, alone_swept = best_times(
         partial(scipy.sparse.linalg.cg, A, b, M=theirs, rtol=0, maxiter=iterations),
         partial(studies.sweep, problem, left=WIDE_RANGE, right=WIDE_RANGE, **options),
-        partial(solvers.pcg, A, b, M, precision={"apply": "bf16"}, x_true=problem.x_true, **options),
+        partial(
+            solvers.pcg, A, b, M, precision={"apply": "bf16"}, x_true=problem.x_true, **options
+        ),
         partial(studies.sweep, problem, apply="bf16", **options),
         rounds=3,
     )
@@ -67,4 +71,6 @@ def poisson_rows(iterations: int = 200) -> Iterator[Row]:
     work = "16 runs on `poisson2d:316`, per run and iteration"
     yield at_most(work, beside, batch / 16 / iterations, native, 1)
     yield at_most("one such run alone", beside, alone / iterations, native, 3)
-    yield at_most("the same through `sweep`, with diagnosis", beside, alone_swept / iterations, native, 3)
+    yield at_most(
+        "the same through `sweep`, with diagnosis", beside, alone_swept / iterations, native, 3
+    )

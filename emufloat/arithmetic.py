@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from emufloat.engine import unit as layout
 from emufloat.engine.randomness import checked_seed, derive_key
 from emufloat.engine.simd import LANES
 from emufloat.engine.slices import GENERAL, LOWER, UPPER, Slices, StoredMatrix
-from emufloat.engine.unit import EVENTS, Unit, aligned_zeros, make_unit
+from emufloat.engine.unit import EVENTS, Unit, aligned_zeros, blank_unit, make_unit
 from emufloat.events import EventError, Events, Trap
 from emufloat.formats import Format
 from emufloat.inputs import (
@@ -63,7 +63,7 @@ class Arithmetic:
         raise_on: str | Iterable[str] = (),
     ) -> None:
         self.spec = as_spec(spec)
-        self._seed = checked_seed(seed)
+        self._seed = 0 if seed is None and not self.spec.stochastic else checked_seed(seed)
         self._calls = 0
         self._counts = np.zeros(len(EVENTS), np.int64) if count else None
         self._traps = _event_kinds([raise_on] if isinstance(raise_on, str) else raise_on)
@@ -97,7 +97,7 @@ class Arithmetic:
     @cached_property
     def handle(self) -> Handle:
         """What the functions of `emufloat.scalar` take in compiled code."""
-        unit = make_unit([self.spec.elementwise()], count=self._counts is not None)
+        unit = make_unit([self.spec.elementwise], count=self._counts is not None)
         unit[layout.KEY] = derive_key(self._seed, 1, 0)
         return Handle(unit)
 
@@ -176,7 +176,7 @@ class Arithmetic:
 
     def _unit(self, spec: Spec) -> Unit:
         unit = aligned_zeros(layout.PACKS, LANES).view(np.int64)
-        unit[...] = _blank_unit(spec, self._counts is not None, self._traps)
+        unit[...] = blank_unit((spec,), self._counts is not None, self._traps)
         if spec.stochastic:
             unit[layout.KEY] = derive_key(self._seed, 0, self._calls)
             self._calls += 1
@@ -192,10 +192,7 @@ class Arithmetic:
         out = np.empty(x.shape) if out is None else out
         unit, way = self._unit(self.spec), kernels.BY_TIER
         if self._counts is None and not self._traps:
-            if self.spec.rounding == "nearest":
-                way = kernels.TO_NEAREST
-            elif self.spec.underflow == "gradual":
-                way = kernels.AT_RANDOM if self.spec.stochastic else kernels.BY_DIRECTION
+            way = _quickest_way(self.spec)
         kernels.round_array(unit, way, flat(x), np.asarray(out).reshape(-1))
         self._settle(unit, context, locate or (lambda t: np.unravel_index(t.element, x.shape)))
         return out
@@ -210,7 +207,7 @@ class Arithmetic:
             raise ValueError(f"{name}: the operands do not broadcast: {shapes}") from None
         rounded = [self._rounded(x, f"{name}, rounding {key}") for key, x in arrays.items()]
         full = [flat(x if x.shape == shape else np.broadcast_to(x, shape)) for x in rounded]
-        out, unit = np.empty(shape), self._unit(self.spec.elementwise())
+        out, unit = np.empty(shape), self._unit(self.spec.elementwise)
         a, b, c = itertools.islice(itertools.cycle(full), 3)
         kernels.elementwise(unit, operation, a, b, c, out.reshape(-1))
         self._settle(unit, name, lambda trap: np.unravel_index(trap.element, shape))
@@ -230,9 +227,12 @@ class Arithmetic:
         return out
 
 
-@lru_cache(maxsize=1024)
-def _blank_unit(spec: Spec, count: bool, traps: frozenset[str]) -> Unit:
-    return make_unit([spec], count, sorted(traps))
+def _quickest_way(spec: Spec) -> int:
+    if spec.rounding in ("up", "down", "zero") and spec.underflow == "gradual":
+        return kernels.BY_DIRECTION
+    if spec.stochastic:
+        return kernels.AT_RANDOM
+    return kernels.TO_NEAREST if spec.rounding == "nearest" else kernels.BY_TIER
 
 
 def _counts_of(unit: Unit) -> Any:

@@ -6,6 +6,7 @@ import math
 import numbers
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from emufloat.naming import unknown_name
@@ -74,13 +75,13 @@ class Format:
         """2**-precision."""
         return 2.0**-self.precision
 
-    @property
+    @cached_property
     def max(self) -> float:
         """The largest finite number."""
         significand = 2**self.precision - (2 if self.specials == "nan" else 1)
         return math.ldexp(significand, self.emax - self.precision + 1)
 
-    @property
+    @cached_property
     def min_normal(self) -> float:
         """The smallest positive normal number."""
         return 2.0**self.emin

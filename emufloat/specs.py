@@ -44,7 +44,14 @@ class Spec:
     fused: bool = False
     summation: str = "recursive"
 
+    def __hash__(self) -> int:
+        return hash(self._text)
+
     def __str__(self) -> str:
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
         options = {
             self.rounding: self.rounding != "nearest",
             self.underflow: self.underflow != "gradual",
@@ -75,9 +82,10 @@ class Spec:
         """Whether it underflows or overflows where float64 would not."""
         return any(numbers != Format(numbers.precision) for numbers in self.formats)
 
+    @cached_property
     def elementwise(self) -> Spec:
         """The same rounding, without the options that only kernels have."""
-        return Spec(self.format, self.rounding, self.underflow, self.saturate)
+        return _parse(str(Spec(self.format, self.rounding, self.underflow, self.saturate)))
 
     def with_unlimited_range(self) -> Spec:
         """The same precision and mode with fp64's range, the widest that there is."""

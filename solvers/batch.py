@@ -66,6 +66,7 @@ class Batch:
             runs=np.zeros(width, PROGRESS),
             history=np.empty((width, self._steps + 1, 1 + NORMS)),
             trace=np.empty((width, 0 if counted is None else self._steps * count, TRACE_COLUMNS)),
+            last_sizes=np.empty((width, len(program.names))),
             solutions=np.empty((width, system.n)),
             floors=np.zeros((width, len(program.names))),
             spans=np.full((width, len(program.names), 2), [np.inf, 0.0]),
@@ -134,6 +135,7 @@ class Batch:
         ended = [lane for lane in self.runs if not self._watch.runs["live"][lane]]
         for lane in ended:
             self.runs[lane].x = self._watch.solutions[lane].copy()
+            self.runs[lane].last_sizes = self._watch.last_sizes[lane].copy()
         return [self._release(lane) for lane in ended]
 
     def disband(self) -> list[Run]:
@@ -187,6 +189,8 @@ def _floors(run: Run) -> FloatArray:
             continue
         few_bits = min(64 * spec.smallest, max(spec.format.min_normal, 4 * spec.smallest))
         for register in (step.out, *step.inputs):
-            floor = few_bits if register in shrinking else spec.smallest * (names[register] == "alpha")
+            floor = (
+                few_bits if register in shrinking else spec.smallest * (names[register] == "alpha")
+            )
             floors[register] = max(floors[register], floor)
     return floors

@@ -8,7 +8,7 @@ from emufloat.engine import state as words
 from emufloat.engine import unit as layout
 from emufloat.engine.bridge import call_back
 from emufloat.engine.interpreter import execute
-from emufloat.engine.jit import compiled, internal
+from emufloat.engine.jit import compiled, inlined, internal
 from emufloat.engine.simd import LANES
 from emufloat.engine.state import State
 from emufloat.engine.vectors import Array
@@ -55,6 +55,7 @@ class Watch(NamedTuple):
     runs: Array  # (run) of PROGRESS
     history: Array  # (run, row, the iteration and the norms)
     trace: Array  # (run, row, column)
+    last_sizes: Array  # (run, register): the summaries of a run that has ended
     solutions: Array  # (run, n): the iterate of a run that has ended
     floors: Array  # (run, register): below this, a value is all but lost to underflow
     spans: Array  # (run, register, 2): the least and the largest size seen at a check
@@ -91,7 +92,7 @@ def advance(m: State, g: Gauges, w: Watch, starting: bool, steps: int, leave_at:
             return
 
 
-@internal
+@inlined
 def _any_failed(m: State, w: Watch, pc: int) -> bool:
     values, demand, failed = m.summaries[m.code[pc, words.OUT]], w.demands[pc], False
     for run in range(m.width):
@@ -157,6 +158,8 @@ def _observe(m: State, g: Gauges, w: Watch, step_is_over: bool) -> int:
             p.recorded += 1
         if p.status != RUNNING:
             p.live = False
+            for register in range(len(m.summaries)):
+                w.last_sizes[run, register] = m.summaries[register, run]
             x = m.vectors[m.slots[g.solution]]
             for i in range(w.solutions.shape[1]):
                 w.solutions[run, i] = x[i * m.width + run]

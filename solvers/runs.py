@@ -38,7 +38,8 @@ class Run:
     halt: Site | None = None  # where to end early
     refinement: int = 0
     snapshot: Snapshot | None = None  # set while it waits between two batches
-    spans: FloatArray | None = None
+    spans: FloatArray | None = None  # each register's least and largest size at a check
+    last_sizes: FloatArray | None = None  # and its size when the run ended
     records: list[FloatArray] = field(default_factory=list)
     traces: list[tuple[Script, FloatArray]] = field(default_factory=list)
 

@@ -21,10 +21,15 @@ class Script:
 
     program: Program = field(default_factory=Program)
     demands: dict[int, int] = field(default_factory=dict)
+    refining: bool = False
     loop_start: int = 0
     commit: int = 0  # once this instruction has run, an update of x is complete
     rhs: int = 0
     solution: int = 0
+
+    def precedes_commit(self, pc: int) -> bool:
+        """Whether an instruction belongs to an iteration that is not yet counted when it runs."""
+        return self.loop_start <= pc <= self.commit
 
     def symbol(self, register: int) -> str:
         name = self.program.names[register].removeprefix("next ")
@@ -47,7 +52,7 @@ class Script:
 
 @cache
 def script_of(variant: str, factors: Factors, matrix: str = "A", refining: bool = False) -> Script:
-    script = Script()
+    script = Script(refining=refining)
     program = script.program
     on = Lines(program, matrix)
     one = program.register("1", is_vector=False)

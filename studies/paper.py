@@ -59,7 +59,9 @@ def redraw(out: Path) -> None:
 
 
 def _summarize(folder: Folder, shown: Mapping[str, Presentation]) -> pd.DataFrame:
-    tables = {name.rpartition("-")[2]: with_least_errors(one.results) for name, one in shown.items()}
+    tables = {
+        name.rpartition("-")[2]: with_least_errors(one.results) for name, one in shown.items()
+    }
     claims = check_claims(tables)
     formats = format_table(["bf16", "fp16", "fp32", "fp64"])[
         ["arithmetic", "unit_roundoff", "min_subnormal"]

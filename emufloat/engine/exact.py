@@ -1,12 +1,22 @@
 """Any operation in any arithmetic: the exact result by error-free transformations, rounded once.
 
-Operands are split from their exponents first, so no step can overflow or underflow.
+Operands of extreme size are split from their exponents first, so no step overflows or underflows.
 """
+
+from typing import Any
 
 from emufloat.engine import unit as layout
 from emufloat.engine.bridge import traced
 from emufloat.engine.randomness import uniform
-from emufloat.engine.rounding import Exact, Grid, power_of_two, round_exactly, split
+from emufloat.engine.rounding import (
+    Exact,
+    Grid,
+    is_extreme,
+    is_finite,
+    power_of_two,
+    round_exactly,
+    split,
+)
 from emufloat.engine.simd import (
     LANES,
     Floats,
@@ -55,57 +65,53 @@ def _with_signed_zero(grid: Grid, total: Floats, a: Floats, b: Floats) -> Floats
     return where(cancelled, total.with_sign_of((a.bits | b.bits).as_floats()), total)
 
 
-def _sum(grid: Grid, a: Floats, b: Floats) -> Exact:
-    (a, exponent_a), (b, exponent_b) = split(a), split(b)
-    common = maximum(exponent_a, exponent_b)
-    head, tail = two_sum(_aligned(a, exponent_a, common), _aligned(b, exponent_b, common))
-    return Exact(_with_signed_zero(grid, head, a, b), tail, common)
+def _exact_result(operation: Ints, grid: Grid, operands: list[Floats], split: Any) -> list[Any]:
+    (a, exponent_a), (b, exponent_b), (c, exponent_c) = map(split, operands)
 
+    def total(b: Floats) -> Exact:
+        common = maximum(exponent_a, exponent_b)
+        head, tail = two_sum(_aligned(a, exponent_a, common), _aligned(b, exponent_b, common))
+        return Exact(_with_signed_zero(grid, head, a, b), tail, common)
 
-def _product(a: Floats, b: Floats) -> Exact:
-    (a, exponent_a), (b, exponent_b) = split(a), split(b)
-    return Exact(*two_product(a, b), exponent_a + exponent_b)
+    def quotient() -> Exact:
+        head = a / b
+        return Exact(head, (-head).fma(b, a) / b * _SHRINK, exponent_a - exponent_b)
 
+    def root() -> Exact:
+        square = where(exponent_a & 1 == 1, a + a, a)
+        head = square.sqrt()
+        tail = (-head).fma(head, square) / (head + head) * _SHRINK
+        return Exact(head, tail, exponent_a.signed_shift(1))
 
-def _quotient(a: Floats, b: Floats) -> Exact:
-    (a, exponent_a), (b, exponent_b) = split(a), split(b)
-    head = a / b
-    return Exact(head, (-head).fma(b, a) / b * _SHRINK, exponent_a - exponent_b)
+    def fused() -> Exact:
+        """With the error term of Boldo and Muller (2011)."""
+        common = maximum(exponent_a + exponent_b, exponent_c)
+        factor, addend = (
+            _aligned(a, exponent_a + exponent_b, common),
+            _aligned(c, exponent_c, common),
+        )
+        head = factor.fma(b, addend)
+        product, product_error = two_product(factor, b)
+        low, low_error = two_sum(addend, product_error)
+        high, high_error = two_sum(product, low)
+        tail, rest = two_sum((high - head) + high_error, low_error)
+        tail = where(rest == 0.0, tail, tail * _SHRINK)
+        return Exact(_with_signed_zero(grid, head, product, addend), tail, common)
 
-
-def _root(a: Floats) -> Exact:
-    a, exponent = split(a)
-    a = where(exponent & 1 == 1, a + a, a)
-    head = a.sqrt()
-    return Exact(head, (-head).fma(head, a) / (head + head) * _SHRINK, exponent.signed_shift(1))
-
-
-def _fused(grid: Grid, a: Floats, b: Floats, c: Floats) -> Exact:
-    """a * b + c, with the error term of Boldo and Muller (2011)."""
-    (a, exponent_a), (b, exponent_b), (c, exponent_c) = split(a), split(b), split(c)
-    common = maximum(exponent_a + exponent_b, exponent_c)
-    a, c = _aligned(a, exponent_a + exponent_b, common), _aligned(c, exponent_c, common)
-    head = a.fma(b, c)
-    product, product_error = two_product(a, b)
-    low, low_error = two_sum(c, product_error)
-    high, high_error = two_sum(product, low)
-    tail, rest = two_sum((high - head) + high_error, low_error)
-    tail = where(rest == 0.0, tail, tail * _SHRINK)
-    return Exact(_with_signed_zero(grid, head, product, c), tail, common)
-
-
-def _exact_result(operation: Ints, grid: Grid, a: Floats, b: Floats, c: Floats) -> Exact:
-    zeros = a.constant(0.0).broadcast()
     cases = {
-        ROUND: lambda: Exact(a, zeros, zeros.bits),
-        ADD: lambda: _sum(grid, a, b),
-        SUB: lambda: _sum(grid, a, -b),
-        MUL: lambda: _product(a, b),
-        DIV: lambda: _quotient(a, b),
-        SQRT: lambda: _root(a),
-        FMA: lambda: _fused(grid, a, b, c),
+        ROUND: lambda: Exact(a, unsplit(a)[1].as_floats(), exponent_a),
+        ADD: lambda: total(b),
+        SUB: lambda: total(-b),
+        MUL: lambda: Exact(*two_product(a, b), exponent_a + exponent_b),
+        DIV: quotient,
+        SQRT: root,
+        FMA: fused,
     }
-    return Exact(*switch(operation, cases))
+    return switch(operation, cases)
+
+
+def unsplit(x: Floats) -> tuple[Floats, Ints]:
+    return x, x.constant(0).broadcast()
 
 
 @out_of_line
@@ -114,27 +120,40 @@ def exact_operation(
 ) -> Floats:
     """One of OPERATIONS, correctly rounded, with its events counted. Unused operands are zero."""
     grid = Grid(unit, grid_start)
-    value = _exact_result(operation, grid, a, b, c)
     random = uniform(unit.pack(layout.KEY * LANES), place & ~SILENT)
-    result, events = round_exactly(grid, value, random)
-    events["invalid"] = (value.head != value.head) & (a == a) & (b == b) & (c == c)
-    pole = (b == 0.0) & (a != 0.0) & (a - a == 0.0)
-    events["divide_by_zero"] = pole & (operation == DIV)
 
-    raised = place & 0
-    for bit, kind in enumerate(layout.EVENTS):
-        occurred = where(events[kind] & (place >= 0), 1, 0)
-        counter = (layout.COUNTS + bit) * LANES
-        unit.put(counter, unit.pack(counter) + occurred)
-        raised = raised | occurred << bit
-    trapped = raised & unit.item(layout.TRAPS) != 0
-    record = [place, operation, raised, a.bits, b.bits, c.bits, result.bits]
-    branch(trapped.any(), lambda: _keep_earliest(unit, trapped, record), lambda: None, rare=True)
-    return result
+    def compute(how: Any) -> Floats:
+        head, tail, exponent = _exact_result(operation, grid, [a, b, c], how)
+        value = Exact(head, tail, exponent if how is split else unsplit(a)[1])
+        result, events = round_exactly(grid, value, random)
+
+        def count() -> None:
+            events["invalid"] = (head != head) & (a == a) & (b == b) & (c == c)
+            events["divide_by_zero"] = (b == 0.0) & (a != 0.0) & is_finite(a) & (operation == DIV)
+            _count(unit, events, [place, operation, a.bits, b.bits, c.bits, result.bits])
+
+        branch(unit.item(layout.TRAPS) != 0, count, lambda: None)
+        return result
+
+    extreme = (is_extreme(a) | is_extreme(b) | is_extreme(c)).any()
+    return branch(extreme, lambda: compute(split), lambda: compute(unsplit), rare=True)
 
 
-def _keep_earliest(unit: Memory, trapped: Mask, record: list[Ints]) -> None:
-    earlier = trapped & (record[0] < unit.pack(layout.TRAP * LANES))
-    for field, value in enumerate(record):
-        offset = (layout.TRAP + field) * LANES
-        unit.put(offset, where(earlier, value, unit.pack(offset)))
+def _count(unit: Memory, events: dict[str, Mask], record: list[Ints]) -> None:
+    """Add up the events, and keep the earliest that is trapped. `record` starts with the place."""
+    counts = {kind: where(mask & (record[0] >= 0), 1, 0) for kind, mask in events.items()}
+    for index, kind in enumerate(layout.EVENTS):
+        counter = (layout.COUNTS + index) * LANES
+        unit.put(counter, unit.pack(counter) + counts[kind])
+
+    def keep_earliest() -> None:
+        raised = record[0] & 0
+        for bit, kind in enumerate(layout.EVENTS):
+            raised = raised | counts[kind] << bit
+        trapped = raised & unit.item(layout.TRAPS) != 0
+        earlier = trapped & (record[0] < unit.pack(layout.TRAP * LANES))
+        for field, value in enumerate([*record[:2], raised, *record[2:]]):
+            offset = (layout.TRAP + field) * LANES
+            unit.put(offset, where(earlier, value, unit.pack(offset)))
+
+    branch(unit.item(layout.TRAPS) != layout.COUNTING, keep_earliest, lambda: None, rare=True)

@@ -7,7 +7,7 @@ from emufloat.engine import program as ops
 from emufloat.engine import state as words
 from emufloat.engine import unit as layout
 from emufloat.engine.bridge import call_back
-from emufloat.engine.jit import internal
+from emufloat.engine.jit import inlined, internal
 from emufloat.engine.operations import rounded
 from emufloat.engine.program import ENTERED, NUMBER_A, NUMBER_B, SCALED_A, SCALED_B
 from emufloat.engine.randomness import derive_keys
@@ -29,7 +29,7 @@ from emufloat.engine.vectors import (
 )
 
 
-@internal
+@inlined
 def execute(m: State, pc: int) -> int:
     """Run instruction `pc`. The result is nonzero if the caller's operator raised an error."""
     word = m.code[pc]
@@ -51,7 +51,7 @@ def execute(m: State, pc: int) -> int:
     return 0
 
 
-@internal
+@inlined
 def _compute(m: State, pc: int, a: int, b: int, c: int) -> None:
     word, unit, vectors, slots = m.code[pc], m.units[pc], m.vectors, m.slots
     op, out = word[words.OP], word[words.OUT]
@@ -95,10 +95,12 @@ def _begin_trace(unit: Array, summaries: Array, a: int, b: int, c: int, extents:
         unit[layout.TRAP, lane] = layout.NOT_TRAPPED
         for counter in range(layout.COUNTS, layout.TRAP):
             unit[counter, lane] = 0
-    least = filled(math.inf)
+    least, largest = filled(math.inf), filled(0.0)
     for register in (a, b, c):
         if register >= 0:
-            least = lowered_floor(least, load(summaries, register * LANES))
+            size = load(summaries, register * LANES)
+            least, largest = lowered_floor(least, size), raised_peak(largest, size)
+    store(extents, words.LARGEST_OPERAND * LANES, largest)
     store(extents, words.LEAST_OPERAND * LANES, least)
 
 
@@ -111,7 +113,7 @@ def _end_trace(values: Array, summary: Array, width: int, extents: Array) -> Non
     store(extents, words.LARGEST_RESULT * LANES, abs(load(summary, 0)))
 
 
-@internal
+@inlined
 def _scale_into(m: State, register: int, factor: Floats, target: int) -> None:
     summary = m.summaries[target]
     if m.slots[register] < 0:

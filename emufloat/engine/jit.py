@@ -77,7 +77,16 @@ def allocating(function: Function) -> Function:
     return _cached(function)
 
 
+def _uncached(function: Function, **options: Any) -> Function:
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(function, error_model="numpy", **options))
+
+
 def internal(function: Function) -> Function:
     """Compile a function that only compiled code calls; it is cached within its callers."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(function, error_model="numpy", **options))
+    return _uncached(function)
+
+
+def inlined(function: Function) -> Function:
+    """Like `internal`, for a function that costs less than passing its many arrays would."""
+    return _uncached(function, forceinline=True)

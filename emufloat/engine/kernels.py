@@ -42,7 +42,7 @@ from emufloat.engine.vectors import (
     store_within,
 )
 
-# How `round_array` may round: the shortcuts count nothing, and the last two need gradual underflow.
+# How `round_array` may round. Only the first counts events; BY_DIRECTION needs gradual underflow.
 BY_TIER, TO_NEAREST, BY_DIRECTION, AT_RANDOM = range(4)
 
 
@@ -50,16 +50,20 @@ BY_TIER, TO_NEAREST, BY_DIRECTION, AT_RANDOM = range(4)
 def round_array(unit: Array, way: int, x: Array, out: Array) -> None:
     """out = x, rounded."""
     size = len(x)
-    for start in range(0, size, LANES):
-        pack = load_within(x, start, size)
-        if way == TO_NEAREST:
-            pack = op.rounded_to_nearest(unit, pack)
-        elif way == BY_DIRECTION:
-            pack = op.rounded_by_direction(unit, pack)
-        elif way == AT_RANDOM:
-            pack = op.rounded_at_random(unit, pack, pack_place(start, size, 1))
-        else:
-            pack = op.rounded(unit, pack, pack_place(start, size, 1))
+    whole = size - size % LANES if way != BY_TIER else 0
+    # A loop for each way, with nothing else in it, keeps up with memory.
+    if way == TO_NEAREST:
+        for start in range(0, whole, LANES):
+            store(out, start, op.rounded_to_nearest(unit, load(x, start)))
+    elif way == BY_DIRECTION:
+        for start in range(0, whole, LANES):
+            store(out, start, op.rounded_by_direction(unit, load(x, start)))
+    else:
+        place = pack_place(0, LANES, 1)
+        for start in range(0, whole, LANES):
+            store(out, start, op.rounded_at_random(unit, load(x, start), place + start * TERM))
+    for start in range(whole, size, LANES):
+        pack = op.rounded(unit, load_within(x, start, size), pack_place(start, size, 1))
         store_within(out, start, size, pack)
 
 

@@ -18,7 +18,7 @@ from emufloat.engine.program import Instruction, Program
 from emufloat.engine.randomness import MAX_SEED, derive_key
 from emufloat.engine.simd import LANES
 from emufloat.engine.state import State
-from emufloat.engine.unit import aligned_zeros, make_unit
+from emufloat.engine.unit import aligned_zeros, blank_unit
 from emufloat.inputs import FloatArray
 from emufloat.specs import Spec
 
@@ -40,7 +40,7 @@ class Lane:
         return self.scaling and self.precision[line].has_limited_range
 
     def storage(self, line: str) -> Storage:
-        spec = self.precision[line].elementwise()
+        spec = self.precision[line].elementwise
         seed = derive_key(self.seed, 1, zlib.crc32(line.encode())) if spec.stochastic else 0
         return spec, seed & MAX_SEED, self.scales(line)
 
@@ -100,7 +100,6 @@ class Machine:
             targets=aligned_zeros(count, LANES),
             extents=aligned_zeros(count, words.EXTENTS, LANES),
         )
-        units: dict[Any, layout.Unit] = {}
         for pc, step in enumerate(program.instructions):
             self.state.code[pc] = (
                 step.op,
@@ -118,11 +117,8 @@ class Machine:
                 continue
             specs = tuple(lane.precision[step.line] for lane in self._lanes)
             if step.op == ops.SCALAR:
-                specs = tuple(spec.elementwise() for spec in specs)
-            key = (specs, step.line in (counted or ()))
-            if key not in units:
-                units[key] = make_unit(*key, traps)
-            self.state.units[pc] = units[key]
+                specs = tuple(spec.elementwise for spec in specs)
+            self.state.units[pc] = blank_unit(specs, step.line in (counted or ()), frozenset(traps))
             self.state.code[pc, words.RANDOM] = any(spec.stochastic for spec in specs)
             self._place_operand(pc, step, step.line, matrices)
 

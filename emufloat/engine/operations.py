@@ -10,7 +10,14 @@ from emufloat.engine import exact
 from emufloat.engine import unit as layout
 from emufloat.engine.bridge import traced
 from emufloat.engine.randomness import uniform
-from emufloat.engine.rounding import Grid, round_gradually, round_to_nearest
+from emufloat.engine.rounding import (
+    Exact,
+    Grid,
+    is_extreme,
+    round_directed,
+    round_exactly,
+    round_to_nearest,
+)
 from emufloat.engine.simd import LANES, Floats, Ints, Memory, branch
 
 
@@ -36,7 +43,7 @@ def _by_tier(
         unsafe = (abs(native) < grid.floats(layout.UNSAFE_BELOW)) & (native != 0.0)
         return branch(unsafe.any(), slow, short, rare=True)
 
-    tier = grid.unit.item(layout.ROUNDING_TIER if operation == exact.ROUND else layout.TIER)
+    tier = grid.unit.fixed.item(layout.ROUNDING_TIER if operation == exact.ROUND else layout.TIER)
     fast: Callable[[], Floats] = guarded if operation in (exact.MUL, exact.DIV) else short
     return branch(
         tier == layout.NATIVE,
@@ -79,7 +86,7 @@ def root(unit: Memory, a: Floats, place: Ints) -> Floats:
 def fused(unit: Memory, a: Floats, b: Floats, c: Floats, place: Ints) -> Floats:
     """a * b + c. No precision makes its second rounding harmless, so it has no short path."""
     return branch(
-        unit.item(layout.TIER) == layout.NATIVE,
+        unit.fixed.item(layout.TIER) == layout.NATIVE,
         lambda: a.fma(b, c),
         lambda: _exactly(exact.FMA, Grid(unit, layout.SUM_GRID), (a, b, c), place),
     )
@@ -88,7 +95,7 @@ def fused(unit: Memory, a: Floats, b: Floats, c: Floats, place: Ints) -> Floats:
 @traced
 def narrowed(unit: Memory, total: Floats, place: Ints) -> Floats:
     """A sum, taken from the accumulator to the format."""
-    accumulates = unit.item(layout.ACCUMULATES) != 0
+    accumulates = unit.fixed.item(layout.ACCUMULATES) != 0
     return branch(accumulates, lambda: rounded(unit, total, place), lambda: total, rare=True)
 
 
@@ -99,10 +106,18 @@ def rounded_to_nearest(unit: Memory, x: Floats) -> Floats:
 
 @traced
 def rounded_by_direction(unit: Memory, x: Floats) -> Floats:
-    return round_gradually(Grid(unit, layout.FORMAT_GRID), x, None)
+    return round_directed(Grid(unit, layout.FORMAT_GRID), x)
 
 
 @traced
 def rounded_at_random(unit: Memory, x: Floats, place: Ints) -> Floats:
-    random = uniform(unit.pack(layout.KEY * LANES), place & ~exact.SILENT)
-    return round_gradually(Grid(unit, layout.FORMAT_GRID), x, random)
+    """The whole rule, written in place, where it sheds the events and the other modes."""
+    grid = Grid(unit, layout.FORMAT_GRID, ("stochastic", "stochastic-equal"))
+
+    def in_place() -> Floats:
+        zero = exact.unsplit(x)[1]
+        random = uniform(unit.fixed.pack(layout.KEY * LANES), place)
+        return round_exactly(grid, Exact(x, zero.as_floats(), zero), random)[0]
+
+    extreme = is_extreme(x).any()
+    return branch(extreme, lambda: _exactly(exact.ROUND, grid, (x,), place), in_place, rare=True)

@@ -1,11 +1,11 @@
-"""Rounding a pack to a grid, without branches: two short ways for a float64, and the whole rule."""
+"""Rounding a pack to a grid: the whole rule, and two short ways for a float64."""
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from emufloat.engine import unit as layout
-from emufloat.engine.simd import LANES, Floats, Ints, Mask, Memory, maximum, minimum, where
+from emufloat.engine.simd import LANES, Floats, Ints, Mask, Memory, branch, maximum, minimum, where
 from emufloat.specs import ROUNDINGS
 
 _EXPONENT_FIELD, _ONE = 0x7FF << 52, 1023 << 52
@@ -18,15 +18,17 @@ class Grid:
 
     unit: Memory
     start: Ints | int
+    modes: tuple[str, ...] = ROUNDINGS  # No code is written for the others.
 
     def ints(self, field: int) -> Ints:
-        return self.unit.pack((self.start + field) * LANES)
+        return self.unit.fixed.pack((self.start + field) * LANES)
 
     def floats(self, field: int) -> Floats:
         return self.ints(field).as_floats()
 
     def mode_is(self, name: str) -> Mask:
-        return self.unit.pack(layout.MODE * LANES) == ROUNDINGS.index(name)
+        mode = self.unit.fixed.pack(layout.MODE * LANES)
+        return mode == ROUNDINGS.index(name) if name in self.modes else mode != mode
 
 
 class Exact(NamedTuple):
@@ -63,8 +65,8 @@ def round_to_nearest(grid: Grid, x: Floats) -> Floats:
     magnitude = abs(x)
     bits = magnitude.bits
     # Adding just under half a place, and the last kept bit, carries exactly when rounding goes up.
-    last_bit = bits >> grid.ints(layout.DROPPED_BITS) & grid.ints(layout.LAST_BIT)
-    normal = bits + grid.ints(layout.BELOW_HALF) + last_bit & grid.ints(layout.KEPT_BITS)
+    below_half, odd = grid.ints(layout.BELOW_HALF), bits & grid.ints(layout.LAST_BIT) != 0
+    normal = bits + where(odd, below_half + 1, below_half) & grid.ints(layout.KEPT_BITS)
     # Tiny numbers are evenly spaced, and the shifter's last place is that spacing. NaN comes here.
     shifter = grid.floats(layout.TINY_SHIFTER)
     tiny = magnitude + shifter - shifter
@@ -73,79 +75,89 @@ def round_to_nearest(grid: Grid, x: Floats) -> Floats:
     return where(overflows, grid.floats(layout.INFINITY), rounded).with_sign_of(x)
 
 
-def round_gradually(grid: Grid, x: Floats, random: Floats | None) -> Floats:
-    """Round in any mode, with gradual underflow. `random` is None if no lane is stochastic."""
-    magnitude = abs(x)
-    lowest = grid.ints(layout.EMIN) + 1023 << 52
-    binade = minimum(maximum(magnitude.bits & _EXPONENT_FIELD, lowest), 2046 << 52)
-    precision = grid.ints(layout.PRECISION)
-    # 2 / binade is a normal number even for the top binade, where 1 / binade is not.
-    places = magnitude * (_EXPONENT_FIELD - binade).as_floats() * power_of_two(precision - 2)
-    below = places.floor()
-    up = _rounds_up(grid, x < 0.0, below, places - below - 0.5, random) & (places > below)
-    rounded = where(up, below + 1.0, below) * power_of_two(1 - precision) * binade.as_floats()
-    return _limited(grid, x, rounded).with_sign_of(x)
+def round_directed(grid: Grid, x: Floats) -> Floats:
+    """Round up, down or toward zero, with gradual underflow."""
+    magnitude, kept = abs(x), grid.ints(layout.KEPT_BITS)
+    outward = (x < 0.0) & grid.mode_is("down") | (x > 0.0) & grid.mode_is("up")
+    normal = (where(outward, magnitude.bits + (kept ^ -1), magnitude.bits) & kept).as_floats()
+
+    def at_the_edges() -> Floats:
+        shifter, spacing = grid.floats(layout.TINY_SHIFTER), grid.floats(layout.SMALLEST)
+        nearest = magnitude + shifter - shifter
+        tiny = where(outward & (nearest < magnitude), nearest + spacing, nearest)
+        tiny = where(~outward & (nearest > magnitude), nearest - spacing, tiny)
+        return _limited(grid, x, where(magnitude >= grid.floats(layout.TINY_BELOW), normal, tiny))
+
+    inside = (magnitude >= grid.floats(layout.TINY_BELOW)) & (magnitude <= grid.floats(layout.MAX))
+    return branch((~inside).any(), at_the_edges, lambda: normal).with_sign_of(x)
+
+
+def is_extreme(x: Floats) -> Mask:
+    """Whether products with x, or their errors, could leave float64's normal range."""
+    return (abs(x) < 2.0**-400) & (x != 0.0) | (abs(x) > 2.0**400) & is_finite(x)
 
 
 def round_exactly(grid: Grid, value: Exact, random: Floats) -> tuple[Floats, dict[str, Mask]]:
-    """Round by the whole rule, and say which events that raised."""
-    head, negative = value.head, value.head < 0.0
-    significand, shift = split(head)
-    tail = where(negative, -value.tail, value.tail) * power_of_two(0 - shift)
-    # Just under a power of two, the number belongs to the binade below.
-    drops = (abs(significand) == 1.0) & (tail < 0.0)
-    significand, tail = where(drops, 2.0, abs(significand)), where(drops, tail + tail, tail)
-    exponent = value.exponent + shift - where(drops, 1, 0)
+    """Round by the whole rule, and say which events that raised.
 
-    def to_multiple_of(quantum: Ints) -> tuple[Floats, Mask]:
-        scale = power_of_two(maximum(exponent - quantum, -300))
-        places = significand * scale
-        whole = places.floor()
-        below = where((places == whole) & (tail < 0.0), whole - 1.0, whole)
-        inexact = (places != whole) | (tail != 0.0)
-        up = _rounds_up(grid, negative, below, places - below - 0.5 + tail * scale, random)
-        return where(up & inexact, below + 1.0, below), inexact
-
-    precision, emin = grid.ints(layout.PRECISION), grid.ints(layout.EMIN)
-    unbounded_quantum = exponent - precision + 1
-    carries = to_multiple_of(unbounded_quantum)[0] == power_of_two(precision)
+    The head must lie well inside float64's range; the exponent carries the rest.
+    """
+    head, exponent, negative = value.head, value.exponent, value.head < 0.0
+    magnitude, tail = abs(head), where(negative, -value.tail, value.tail)
     ordinary = is_finite(head) & (head != 0.0)
-    tiny = ordinary & (exponent + where(carries, 1, 0) < emin)
 
-    quantum = where(exponent < emin, grid.ints(layout.TINY_QUANTUM), unbounded_quantum)
-    count, inexact = to_multiple_of(quantum)
-    half = quantum.signed_shift(1)
-    rounded = count * power_of_two(half) * power_of_two(quantum - half)
-    flushed = tiny & (grid.ints(layout.FLUSHES) != 0)
-    rounded = where(ordinary, where(flushed, 0.0, rounded), abs(head))
+    # First as if the exponent had no bounds. The neighbour below comes from cutting off bits.
+    kept = grid.ints(layout.KEPT_BITS)
+    cut = where(tail < 0.0, magnitude.bits - 1, magnitude.bits) & kept
+    below, above = cut.as_floats(), (cut - kept).as_floats()
+    spacing, inexact = above - below, ordinary & ((magnitude != below) | (tail != 0.0))
+    past_midpoint = magnitude - below - spacing * 0.5 + tail
+    up = _rounds_up(grid, negative, cut & 0 - kept != 0, past_midpoint, spacing, random)
+    unbounded = where(inexact, where(up, above, below), magnitude)
+    half = exponent.signed_shift(1)
+    rounded = unbounded * power_of_two(half) * power_of_two(exponent - half)
 
-    result = _limited(grid, head, rounded)
-    overflow = (rounded > grid.floats(layout.MAX)) & (ordinary | (result != rounded))
-    inexact = ordinary & inexact | flushed | overflow
+    min_normal = power_of_two(grid.ints(layout.EMIN) - exponent)
+    small, tiny = ordinary & (below < min_normal), ordinary & (unbounded < min_normal)
+
+    def among_the_tiny() -> tuple[Floats, Mask]:
+        scale = power_of_two(maximum(exponent - grid.ints(layout.TINY_QUANTUM), -300))
+        places = magnitude * scale
+        whole = places.floor()
+        count = where((places == whole) & (tail < 0.0), whole - 1.0, whole)
+        odd, lost = (count * 0.5).floor() * 2.0 != count, (places != whole) | (tail != 0.0)
+        up = _rounds_up(grid, negative, odd, places - count - 0.5 + tail * scale, 1.0, random)
+        result = where(up & lost, count + 1.0, count) * grid.floats(layout.SMALLEST)
+        flushed = tiny & (grid.ints(layout.FLUSHES) != 0)
+        result = where(flushed, 0.0, where(small, result, rounded))
+        return result, flushed | small & lost | ~small & inexact
+
+    limited, inexact = branch(small.any(), among_the_tiny, lambda: (rounded, inexact))
+    result = _limited(grid, head, limited)
+    overflow = (limited > grid.floats(layout.MAX)) & (ordinary | (result != limited))
     events = {
-        "inexact": inexact,
+        "inexact": inexact | overflow,
         "underflow": tiny & inexact,
         "overflow": overflow,
-        "to_zero": ordinary & (rounded == 0.0),
+        "to_zero": ordinary & (limited == 0.0),
     }
     return result.with_sign_of(head), events
 
 
 def _rounds_up(
-    grid: Grid, negative: Mask, below: Floats, past_midpoint: Floats, random: Floats | None
+    grid: Grid, negative: Mask, odd: Mask, past_midpoint: Floats, spacing: Any, random: Floats
 ) -> Mask:
-    """Whether an inexact magnitude goes from `below` places to the next number of places."""
-    odd = (below * 0.5).floor() * 2.0 != below
-    threshold = where(
-        negative,
-        grid.unit.pack(layout.NEGATIVE_THRESHOLD * LANES).as_floats(),
-        grid.unit.pack(layout.POSITIVE_THRESHOLD * LANES).as_floats(),
-    )
+    """Whether an inexact magnitude goes to its upper neighbour; `odd` is about the lower one.
+
+    It does if it lies further past the midpoint than a threshold that the mode sets.
+    """
+    outward = negative & grid.mode_is("down") | ~negative & grid.mode_is("up")
+    directed = grid.mode_is("up") | grid.mode_is("down") | grid.mode_is("zero")
+    threshold = where(outward, -1.0, where(directed, 1.0, 0.0))
     threshold = where(grid.mode_is("odd"), where(odd, 1.0, -1.0), threshold)
-    if random is not None:
-        threshold = where(grid.mode_is("stochastic"), random - 0.5, threshold)
-        coin = where(random < 0.5, -1.0, 1.0)
-        threshold = where(grid.mode_is("stochastic-equal"), coin, threshold)
+    threshold = where(grid.mode_is("stochastic"), random - 0.5, threshold)
+    coin = where(random < 0.5, -1.0, 1.0)
+    threshold = where(grid.mode_is("stochastic-equal"), coin, threshold) * spacing
     tie_goes_up = grid.mode_is("nearest-away") | grid.mode_is("nearest") & odd
     return (past_midpoint > threshold) | (past_midpoint == threshold) & tie_goes_up
 

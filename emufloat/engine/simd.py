@@ -139,12 +139,23 @@ class Floats(Value):
 class Memory(Value):
     """The start of a contiguous array. Offsets count elements, and nothing checks them."""
 
+    _is_fixed = False
+
+    @property
+    def fixed(self) -> Memory:
+        """The same array, for words that no compiled code writes: LLVM lifts these out of loops."""
+        view = Memory(self.builder, self.code)
+        view._is_fixed = True
+        return view
+
     def _at(self, offset: Any, kind: ir.Type) -> ir.Value:
         element = self.builder.gep(self.code, [self.constant(offset).code])
         return self.builder.bitcast(element, kind.as_pointer())
 
     def _read(self, offset: Any, kind: ir.Type, widened: ir.Type) -> Any:
         value = self.builder.load(self._at(offset, kind), align=4)
+        if self._is_fixed:
+            value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
         narrow = self.code.type.pointee == I32
         return wrap(self.builder, self.builder.sext(value, widened) if narrow else value)
 
@@ -170,8 +181,8 @@ class Memory(Value):
 
     def follow(self, offset: Any, element: ir.Type) -> Memory:
         """The array whose address is stored at `offset`."""
-        address = self.item(offset).code
-        return Memory(self.builder, self.builder.inttoptr(address, element.as_pointer()))
+        address = self.fixed.item(offset).code
+        return Memory(self.builder, self.builder.inttoptr(address, element.as_pointer())).fixed
 
 
 def wrap(builder: ir.IRBuilder, code: ir.Value) -> Any:
@@ -203,14 +214,17 @@ def minimum(a: Any, b: Any) -> Any:
 def branch(
     condition: Mask, then: Callable[[], Any], otherwise: Callable[[], Any], rare: bool = False
 ) -> Any:
-    """A real branch on a single condition. Its value is that of the arm taken, if they have one."""
+    """A real branch on a single condition. It gives the value or values of the arm taken."""
     builder = condition.builder
     arms = []
     with builder.if_else(condition.code, likely=False if rare else None) as blocks:
         for block, arm in zip(blocks, (then, otherwise), strict=True):
             with block:
                 arms.append((arm(), builder.block))
-    return None if arms[0][0] is None else _merge(builder, arms)
+    if not isinstance(arms[0][0], Sequence):
+        return None if arms[0][0] is None else _merge(builder, arms)
+    parts = [[(value, block) for value in values] for values, block in arms]
+    return [_merge(builder, alternatives) for alternatives in zip(*parts, strict=True)]
 
 
 def switch(selector: Ints, cases: Mapping[int, Callable[[], Sequence[Value]]]) -> list[Any]:

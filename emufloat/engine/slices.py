@@ -135,7 +135,7 @@ def _by_layout(header: Memory, table: int, at: Ints, height: Ints, *cases: Any) 
     indices = header.follow(table, I32)
     batch, single, several = cases
     return branch(
-        header.item(WIDTH) == LANES,
+        header.fixed.item(WIDTH) == LANES,
         lambda: batch(indices.item(at) * LANES),
         lambda: branch(
             height == 1,
@@ -174,7 +174,7 @@ def store_rows(header: Array, row: Number, height: Number, x: Array, pack: Float
 
 @traced
 def coefficients(header: Array, entry: Number, height: Number) -> Floats:
-    values, per_run = header.follow(VALUES, F64), header.item(PER_RUN) != 0
+    values, per_run = header.follow(VALUES, F64), header.fixed.item(PER_RUN) != 0
     return branch(
         per_run | (height > 1),
         lambda: values.pack(where(per_run, entry * LANES, entry)),
@@ -187,6 +187,6 @@ def slice_place(header: Array, row: Number, height: Number) -> Ints:
     """The places of a slice's rows, numbered in the order of a plain row-by-row loop."""
     table = header.follow(ROWS, I32)
     rows = branch(height == 1, lambda: table.item(row).broadcast(), lambda: table.pack(row))
-    ranks = where(header.item(KIND) == UPPER, header.item(ROW_COUNT) - 1 - rows, rows)
-    distinct = lane_numbers(row) < height * header.item(WIDTH)
+    ranks = where(header.fixed.item(KIND) == UPPER, header.fixed.item(ROW_COUNT) - 1 - rows, rows)
+    distinct = lane_numbers(row) < height * header.fixed.item(WIDTH)
     return ranks << ROW_SHIFT | where(distinct, 0, SILENT)

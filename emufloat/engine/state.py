@@ -8,7 +8,7 @@ from emufloat.engine.vectors import Array
 OP, OUT, A, B, C, DETAIL, RANDOM, SCALED, IN_WEIGHTS, OUT_WEIGHTS, WORDS = range(11)
 
 # Rows of `State.extents`: magnitudes as the line's format saw them, so after any scaling.
-LEAST_OPERAND, LEAST_RESULT, LARGEST_RESULT, EXTENTS = range(4)
+LEAST_OPERAND, LARGEST_OPERAND, LEAST_RESULT, LARGEST_RESULT, EXTENTS = range(5)
 
 
 class State(NamedTuple):

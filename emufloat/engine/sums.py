@@ -15,7 +15,7 @@ RESULT = TERM - 1
 @traced
 def plus_product(unit: Array, total: Floats, a: Floats, x: Floats, place: Ints) -> Floats:
     return branch(
-        unit.item(layout.FUSED) != 0,
+        unit.fixed.item(layout.FUSED) != 0,
         lambda: fused(unit, a, x, total, place + SUM),
         lambda: add(unit, total, multiply(unit, a, x, place + PRODUCT), place + SUM),
         rare=True,
@@ -25,7 +25,7 @@ def plus_product(unit: Array, total: Floats, a: Floats, x: Floats, place: Ints) 
 @traced
 def minus_product(unit: Array, total: Floats, a: Floats, x: Floats, place: Ints) -> Floats:
     return branch(
-        unit.item(layout.FUSED) != 0,
+        unit.fixed.item(layout.FUSED) != 0,
         lambda: fused(unit, -a, x, total, place + SUM),
         lambda: subtract(unit, total, multiply(unit, a, x, place + PRODUCT), place + SUM),
         rare=True,

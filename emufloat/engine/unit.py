@@ -4,7 +4,7 @@ It is an int64 array of packs. Pack 0 holds what all lanes share; the others hav
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -23,6 +23,7 @@ NATIVE, SHORT, EXACT = range(3)
 
 # Words of pack 0. WIDTH is the number of runs side by side, 1 or LANES.
 TIER, ROUNDING_TIER, WIDTH, FUSED, SUMMATION, ACCUMULATES, TRAPS, CALLS = range(8)
+COUNTING = 1 << len(EVENTS)  # Beside each kind's bit in TRAPS, this one asks for counts.
 RECURSIVE, PAIRWISE, COMPENSATED = range(3)
 
 # Packs of a grid, which describes the numbers that a result may take. From MAX on they are floats.
@@ -31,7 +32,6 @@ RECURSIVE, PAIRWISE, COMPENSATED = range(3)
     EMIN,
     TINY_QUANTUM,
     FLUSHES,
-    DROPPED_BITS,
     LAST_BIT,
     BELOW_HALF,
     KEPT_BITS,
@@ -41,12 +41,13 @@ RECURSIVE, PAIRWISE, COMPENSATED = range(3)
     NEGATIVE_OVERFLOW,
     TINY_BELOW,
     TINY_SHIFTER,
+    SMALLEST,
     UNSAFE_BELOW,
     GRID_SIZE,
 ) = range(16)
 
 # Packs of a unit.
-MODE, POSITIVE_THRESHOLD, NEGATIVE_THRESHOLD, FORMAT_GRID = range(1, 5)
+MODE, FORMAT_GRID = 1, 2
 SUM_GRID = FORMAT_GRID + GRID_SIZE
 KEY = SUM_GRID + GRID_SIZE
 COUNTS = KEY + 1
@@ -66,7 +67,7 @@ def aligned_zeros(*shape: int) -> NDArray[np.float64]:
     return raw[start : start + size].reshape(shape)
 
 
-def make_unit(specs: Sequence[Spec], count: bool = False, traps: Sequence[str] = ()) -> Unit:
+def make_unit(specs: Sequence[Spec], count: bool = False, traps: Collection[str] = ()) -> Unit:
     """A unit for one arithmetic, or for LANES of them that agree on `fma` and `sum`."""
     unit = aligned_zeros(PACKS, LANES).view(np.int64)
     lanes = [_lane(spec) for spec in specs]
@@ -78,9 +79,15 @@ def make_unit(specs: Sequence[Spec], count: bool = False, traps: Sequence[str] =
     unit[0, FUSED] = specs[0].fused
     unit[0, SUMMATION] = SUMMATIONS.index(specs[0].summation)
     unit[0, ACCUMULATES] = any(spec.accumulator for spec in specs)
-    unit[0, TRAPS] = sum(1 << EVENTS.index(kind) for kind in set(traps))
+    unit[0, TRAPS] = sum(1 << EVENTS.index(kind) for kind in set(traps)) + COUNTING * watched
     unit[TRAP] = NOT_TRAPPED
     return unit
+
+
+@lru_cache(maxsize=1024)
+def blank_unit(specs: tuple[Spec, ...], count: bool, traps: frozenset[str]) -> Unit:
+    """A unit to copy, never to compute with."""
+    return make_unit(specs, count, traps)
 
 
 def _rounding_tier(spec: Spec) -> int:
@@ -109,11 +116,8 @@ def _tier(spec: Spec) -> int:
 
 @lru_cache(maxsize=4096)
 def _lane(spec: Spec) -> NDArray[np.int64]:
-    # A magnitude is rounded up when it lies further than the threshold above a midpoint.
-    directed = {"up": (-1.0, 1.0), "down": (1.0, -1.0), "zero": (1.0, 1.0)}
-    thresholds = np.array(directed.get(spec.rounding, (0.0, 0.0))).view(np.int64)
     grids = [_grid(spec, numbers) for numbers in spec.formats]
-    return np.concatenate([[0, ROUNDINGS.index(spec.rounding)], thresholds, *grids])
+    return np.concatenate([[0, ROUNDINGS.index(spec.rounding)], *grids])
 
 
 def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
@@ -129,9 +133,9 @@ def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
     grid = np.zeros(GRID_SIZE, np.int64)
     grid[PRECISION], grid[EMIN] = t, numbers.emin
     grid[TINY_QUANTUM], grid[FLUSHES] = tiny_quantum, flushes
-    grid[DROPPED_BITS], grid[KEPT_BITS] = dropped, -1 << dropped
+    grid[KEPT_BITS] = -1 << dropped
     if dropped:
-        grid[LAST_BIT], grid[BELOW_HALF] = 1, (1 << dropped - 1) - 1
+        grid[LAST_BIT], grid[BELOW_HALF] = 1 << dropped, (1 << dropped - 1) - 1
     floats = grid.view(np.float64)
     floats[MAX], floats[INFINITY] = numbers.max, infinity
     floats[POSITIVE_OVERFLOW] = (
@@ -140,5 +144,6 @@ def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
     floats[NEGATIVE_OVERFLOW] = numbers.max if spec.rounding in ("zero", "odd", "up") else infinity
     floats[TINY_BELOW] = last_midpoint if flushes and t < 53 else numbers.min_normal
     floats[TINY_SHIFTER] = 2.0 ** (1000 if flushes else tiny_quantum + 52)
+    floats[SMALLEST] = 2.0**tiny_quantum
     floats[UNSAFE_BELOW] = 2 * FP64.min_normal if rounds_in_float64_subnormals else 0.0
     return grid

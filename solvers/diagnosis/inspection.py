@@ -54,7 +54,7 @@ def _in_loop(run: Run, site: Site) -> str:
             break
     script, machine = batch.script, batch.machine
     step = script.program.instructions[site.pc]
-    iteration = site.done + (script.loop_start <= site.pc <= script.commit)
+    iteration = site.done + script.precedes_commit(site.pc)
     where = (
         f"iteration {iteration}, line '{step.line}' in {run.settings.precision[step.line or '']}, "
         f"computing {script.symbol(step.out)}"

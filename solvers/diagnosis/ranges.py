@@ -9,7 +9,9 @@ from emufloat.engine import program as ops
 from emufloat.engine import state as words
 from emufloat.engine.operands import Operand, row_of_entries, symmetric_weights
 from emufloat.engine.slices import GENERAL
+from emufloat.specs import Spec
 from solvers.runs import Run, Site
+from solvers.scripts import Script
 from solvers.trace import InstructionTrace, instruction_traces
 
 # Variables whose largest entries stay this far inside a format's range come to no harm from it.
@@ -36,13 +38,13 @@ def operand_of(run: Run, name: str | None) -> Operand | None:
     return operand if isinstance(operand, Operand) else None
 
 
-def lines_near_their_limits(run: Run) -> list[str]:
+def lines_near_their_limits(run: Run, lines: Collection[str]) -> list[str]:
     """The lines that range events may have harmed, from the sizes seen at the checks. It is cheap."""
     assert run.spans is not None
     lows, highs = run.spans.T.tolist()
     near: dict[str, None] = {}
     for step in run.script.program.instructions:
-        if step.line is None or step.line in near:
+        if step.line is None or step.line in near or step.line not in lines:
             continue
         low = min(lows[register] for register in (step.out, *step.inputs))
         high = max(highs[register] for register in (step.out, *step.inputs))
@@ -100,61 +102,84 @@ def storage_harms(run: Run, lines: Collection[str]) -> Iterator[Harm]:
 
 def trace_harms(traced: Run, lines: Collection[str]) -> Iterator[Harm]:
     """For each instruction: its first overflow, its worst underflow, and one that ended the run."""
-    parts = list(instruction_traces(traced, lines))
-    for part in parts:
-        numbers = max(traced.settings.precision[part.line].formats, key=lambda f: f.min_normal)
-        for row in np.flatnonzero(part.count("overflow"))[:1]:
-            lasting = not np.isfinite(part.extent(words.LARGEST_RESULT)[row])
-            top = min(traced.settings.precision[part.line].formats, key=lambda f: f.max)
-            event = f"a value passes {top}'s largest number, {top.max:.5g}"
-            yield _harm(part, row, "overflow", event, ("overflow",), lasting)
-
-        underflows = part.count("underflow") > 0
-        if not underflows.any():
-            continue
-        result, operand = part.extent(words.LARGEST_RESULT), part.extent(words.LEAST_OPERAND)
-        sizes = np.where(underflows, np.fmin(result, operand), np.inf)
-        # Underflow in small entries is harmless while the largest entry is a normal number.
-        sunk = np.flatnonzero(sizes < numbers.min_normal)
-        onset = sunk[0] if len(sunk) else sizes.argmin()
-        limit = f"{numbers}'s smallest normal number, {numbers.min_normal:.3g}"
-        if len(sunk):
-            what = "its result" if result[onset] <= operand[onset] else "an operand"
-            event = f"all of {what} is below {limit} (the largest magnitude is {sizes[onset]:.3g})"
-        else:
-            event = f"{int(part.count('underflow')[onset])} values fall below {limit}"
-        yield _harm(part, onset, "underflow", event, ("underflow",), sunk=bool(len(sunk)))
-
-        last = len(result) - 1
-        in_last_step = part.iterations[last] >= traced.iterations
-        if traced.status == "breakdown" and in_last_step and underflows[last] and result[last] == 0:
-            smallest = traced.settings.precision[part.line].smallest
-            event = (
-                f"the result underflows to zero: the operand has shrunk to {operand[last]:.3g}, "
-                f"and {numbers} holds nothing below {smallest:.3g}"
-            )
-            if part.script.program.instructions[part.pc].op == ops.DOT:
-                event = (
-                    f"the inner product underflows to zero: a vector's largest entry is "
-                    f"{operand[last]:.3g}, and {numbers} holds no product below {smallest:.3g}"
-                )
-            if len(sunk) and onset < last:
-                event += f" (it first left the normal range at iteration {part.iterations[onset]})"
-            yield _harm(part, last, "underflow", event, ("to_zero",), fatal=True)
+    for part in instruction_traces(traced, lines):
+        yield from _overflows(traced, part)
+        if part.count("underflow").any():
+            yield from _underflows(traced, part)
 
 
-def _harm(
-    part: InstructionTrace,
-    row: int,
-    cause: str,
-    event: str,
-    kinds: tuple[str, ...],
-    fatal: bool = False,
-    sunk: bool = True,
-) -> Harm:
-    script, iteration = part.script, int(part.iterations[row])
-    name = script.symbol(script.program.instructions[part.pc].out)
-    done = iteration - (script.loop_start <= part.pc <= script.commit)
-    site = Site(part.pc, done, kinds, refining="base" in script.program.names)
-    event = f"At iteration {iteration}, as line '{part.line}' computes {name}, {event}."
-    return Harm(cause, part.line, iteration, event, site, fatal, sunk)
+def _overflows(run: Run, part: InstructionTrace) -> Iterator[Harm]:
+    numbers = min(run.settings.precision[part.line].formats, key=lambda f: f.max)
+    for row in np.flatnonzero(part.count("overflow"))[:1]:
+        event = (
+            f"its operands reach {part.extent(words.LARGEST_OPERAND)[row]:.3g}, and a value passes "
+            f"{numbers}'s largest number, {numbers.max:.5g}"
+        )
+        lasting = not np.isfinite(part.extent(words.LARGEST_RESULT)[row])
+        yield _harm(part.script, part.pc, part.iterations[row], "overflow", event, fatal=lasting)
+
+
+def _underflows(run: Run, part: InstructionTrace) -> Iterator[Harm]:
+    spec, iterations = run.settings.precision[part.line], part.iterations
+    numbers = max(spec.formats, key=lambda f: f.min_normal)
+    result, operand = part.extent(words.LARGEST_RESULT), part.extent(words.LEAST_OPERAND)
+    underflows = part.count("underflow")
+    sizes = np.where(underflows > 0, np.fmin(result, operand), np.inf)
+    # Underflow in small entries is mostly harmless while the largest entry is a normal number.
+    sunk = np.flatnonzero(sizes < numbers.min_normal)
+    onset = sunk[0] if len(sunk) else sizes.argmin()
+    limit = f"{numbers}'s smallest normal number, {numbers.min_normal:.3g}"
+    event = f"{int(underflows[onset])} values fall below {limit}"
+    if len(sunk):
+        what = "the result" if result[onset] <= operand[onset] else "an operand"
+        event = f"{what} is at most {sizes[onset]:.3g} in magnitude, below {limit}"
+    yield _harm(part.script, part.pc, iterations[onset], "underflow", event, grave=len(sunk) > 0)
+
+    if (
+        run.status == "breakdown"
+        and iterations[-1] >= run.iterations
+        and underflows[-1]
+        and not result[-1]
+    ):
+        event = _to_zero(part.script.program.instructions[part.pc].op, spec, operand[-1])
+        if len(sunk) and iterations[onset] < iterations[-1]:
+            event += f" (it first left the normal range at iteration {iterations[onset]})"
+        yield _harm(part.script, part.pc, iterations[-1], "to_zero", event, fatal=True)
+
+
+def vanished_solution(run: Run) -> Harm | None:
+    """A solve that turned a vector to zero as the run broke down. Only underflow can: no trace is needed."""
+    script, sizes, failed_at = run.script, run.last_sizes, int(run.progress["failed_at"])
+    if (
+        run.status != "breakdown"
+        or run.progress["value"] != 0
+        or sizes is None
+        or run.settings.scaling
+    ):
+        return None
+    for pc in range(script.commit if failed_at >= script.loop_start else 0, failed_at):
+        step = script.program.instructions[pc]
+        if step.op == ops.SOLVE and sizes[step.out] == 0 and sizes[step.a] > 0:
+            event = _to_zero(step.op, run.settings.precision[step.line or ""], sizes[step.a])
+            return _harm(script, pc, run.iterations, "to_zero", event, fatal=True)
+    return None
+
+
+def _to_zero(op: int, spec: Spec, operand: float) -> str:
+    if op == ops.DOT:
+        return (
+            f"the inner product underflows to zero: a vector's largest entry is {operand:.3g}, "
+            f"and {spec} holds nothing below {spec.smallest:.3g}"
+        )
+    return (
+        f"the result underflows to zero: an operand is at most {operand:.3g} in magnitude, "
+        f"and {spec} holds nothing below {spec.smallest:.3g}"
+    )
+
+
+def _harm(script: Script, pc: int, iteration: int, kind: str, event: str, **flags: bool) -> Harm:
+    step, iteration = script.program.instructions[pc], int(iteration)
+    site = Site(pc, iteration - script.precedes_commit(pc), (kind,), script.refining)
+    event = f"At iteration {iteration}, as line '{step.line}' computes {script.symbol(step.out)}, {event}."
+    cause = "overflow" if kind == "overflow" else "underflow"
+    return Harm(cause, step.line or "", iteration, event, site, **flags)

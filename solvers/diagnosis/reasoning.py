@@ -31,17 +31,24 @@ _FAR_BETTER = 1e4
 
 
 def investigate(run: Run, brief: bool) -> Inquiry[Diagnosis | None]:
-    """`brief` finds the same cause, but does not look for the line whose precision is too low."""
+    """`brief` finds the same cause, but skips the runs that would only add to the explanation."""
     if run.status == "converged" or run.settings.maxiter == 0:
         return None
-    suspects = ranges.lines_near_their_limits(run)
-    if run.status == "attained":
+    precision = run.settings.precision
+    lines = list(precision)
+    if (
+        run.status == "attained"
+    ):  # Only the lines that widen the residual gap can have set the level.
         deciding = ("r0", "matvec", "x", "r", *VARIANTS[run.settings.variant].accuracy_lines)
-        precision = run.settings.precision
-        deciding = deciding + tuple(precision) * (run.refinement > 0)
-        suspects = [
-            line for line in suspects if line in deciding and precision[line].has_limited_range
+        lines = [
+            line
+            for line in (lines if run.refinement else deciding)
+            if precision[line].has_limited_range
         ]
+    suspects = ranges.lines_near_their_limits(run, lines)
+    harm = ranges.vanished_solution(run) if brief else None
+    if harm and not _diverged(run) and not any(ranges.storage_harms(run, suspects)):
+        return _blame_range(run, None, harm)
     if suspects and (diagnosis := (yield from _range(run, suspects))):
         return diagnosis
     return None if run.succeeded else (yield from _precision(run, brief))
@@ -197,7 +204,7 @@ def _precision(run: Run, brief: bool) -> Inquiry[Diagnosis | None]:
 
 def _stored_system(run: Run, matrix: Any) -> System | None:
     """The system with A as line `matvec` holds it, if that differs and is finite."""
-    spec = run.settings.precision["matvec"].elementwise().with_unlimited_range()
+    spec = run.settings.precision["matvec"].elementwise.with_unlimited_range()
     values = matrix.values((spec, *run.settings.lane.storage("matvec")[1:2], False))
     if np.array_equal(values, matrix.matrix.data) or not np.isfinite(values).all():
         return None

@@ -64,6 +64,5 @@ def last_symptom(run: Run) -> str:
 def failing_site(run: Run) -> tuple[str, int, Site]:
     """The line, iteration and site at which a run broke down."""
     script, pc = run.script, int(run.progress["failed_at"])
-    before_commit = script.loop_start <= pc <= script.commit
     line = script.program.instructions[pc].line or ""
-    return line, run.iterations + before_commit, Site(pc, run.iterations)
+    return line, run.iterations + script.precedes_commit(pc), Site(pc, run.iterations)

@@ -129,7 +129,9 @@ def convergence(
     return figure
 
 
-def _style(runs: pd.DataFrame, row: Mapping[Any, Any], axes: list[str], count: int) -> dict[str, Any]:
+def _style(
+    runs: pd.DataFrame, row: Mapping[Any, Any], axes: list[str], count: int
+) -> dict[str, Any]:
     """The next colour; for a large grid, a colour for one axis and a dash pattern for the other."""
     colour, dash = count, count // 8
     if len(axes) == 2:
