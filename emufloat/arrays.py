@@ -90,8 +90,9 @@ class Array(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         (out,) = options.pop("out", (None,))
+        result: Any
         if ufunc is np.add and method == "reduce":
-            result = self.sum(**{"axis": 0} | options)
+            result = self.sum(options.pop("axis", 0), **options)
         elif method != "__call__" or options:
             details = "" if method == "__call__" else f".{method}"
             raise _not_emulated(

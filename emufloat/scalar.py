@@ -16,7 +16,7 @@ Examples
 2048.0
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Handle(NamedTuple):
 
 @internal
 def _apply(handle: Handle, operation: int, a: float, b: float, c: float) -> float:
-    unit = handle.unit
+    unit: Any = handle.unit
     place = row_place(1) + unit[0, layout.CALLS] * TERM
     unit[0, layout.CALLS] += 1
     first = rounded(unit, filled(a), place + FIRST_OPERAND)

@@ -130,7 +130,7 @@ class Batch:
         recorded[:] = traced[:] = 0
 
     def advance(self, leave_at: int = 0) -> list[Run]:
-        """Iterate for a short while, or until only `leave_at` runs are left; give those that ended."""
+        """Iterate a short while, or until only `leave_at` runs are left; give those that ended."""
         self._call(starting=False, steps=self._steps, leave_at=leave_at)
         ended = [lane for lane in self.runs if not self._watch.runs["live"][lane]]
         for lane in ended:
@@ -177,7 +177,7 @@ class Batch:
 def _floors(run: Run) -> FloatArray:
     """For each register, the size at which a line of the loop can take it little further down.
 
-    That ends progress for what must shrink as the run converges, and for a step length that is lost.
+    That ends progress for what must shrink as the run converges, and for a lost step length.
     """
     script, precision, names = run.script, run.settings.precision, run.script.program.names
     floors = np.zeros(len(names))

@@ -1,7 +1,7 @@
 """Complete and incomplete Cholesky factorisation in any arithmetic, after Scott and Tůma.
 
 The matrix is scaled by powers of two to a diagonal near 1, so that it fits a narrow format. If a
-pivot is too small or an entry overflows, the diagonal is shifted and the factorisation starts again.
+pivot is too small or an entry overflows, the diagonal is shifted and it all starts again.
 """
 
 import math
@@ -67,9 +67,8 @@ def factorize(
         if size >= 0:
             entries, indices, pointers = factor
             entries = entries[:size] / weights[indices[:size]]
-            return scipy.sparse.csc_array(
-                (entries, indices[:size], pointers), (n, n)
-            ).tocsr(), shift
+            L = scipy.sparse.csc_array((entries, indices[:size], pointers), (n, n))
+            return L.tocsr(), shift
         if size == _OUT_OF_ROOM:
             room = min(3 * room, MAX_FACTOR_ENTRIES) + 1
         else:

@@ -1,7 +1,7 @@
 """The notation in which variants are written. Running a variant's statements records a program.
 
-In `v.w = on.matvec.product(v.p)`, `v` holds the variables, and `on.matvec` is a line: it rounds what
-it reads, and after every operation.
+In `v.w = on.matvec.product(v.p)`, `v` holds the variables, and `on.matvec` is a line: it rounds
+what it reads, and after every operation.
 """
 
 from __future__ import annotations
@@ -13,6 +13,9 @@ from typing import Any, NamedTuple
 from emufloat.engine import exact
 from emufloat.engine import program as ops
 from emufloat.engine.program import Program
+
+# A variable reads as its register. Type checkers would take it for the expression last assigned.
+Register = Any
 
 # What a result must be, besides finite, for a run to go on.
 FINITE, NONZERO, POSITIVE = range(3)
@@ -65,14 +68,14 @@ class Line:
         else:
             self._emit(op, out, x, operand=operand)
 
-    def round(self, x: int) -> Expression:
+    def round(self, x: Register) -> Expression:
         return self._single(ops.ROUND, True, x)
 
-    def product(self, x: int) -> Expression:
+    def product(self, x: Register) -> Expression:
         """A x."""
         return Expression(lambda out: self._apply(ops.PRODUCT, self._matrix, out, x), True)
 
-    def residual(self, b: int, x: int) -> Expression:
+    def residual(self, b: Register, x: Register) -> Expression:
         """b − A x."""
 
         def record(out: int) -> None:
@@ -81,7 +84,7 @@ class Line:
 
         return Expression(record, True)
 
-    def solve(self, factors: tuple[str, ...], x: int) -> Expression:
+    def solve(self, factors: tuple[str, ...], x: Register) -> Expression:
         """M⁻¹ x. Without factors M is the identity, which rounds nothing."""
 
         def record(out: int) -> None:
@@ -92,24 +95,24 @@ class Line:
 
         return Expression(record, True)
 
-    def dot(self, x: int, y: int) -> Expression:
+    def dot(self, x: Register, y: Register) -> Expression:
         return self._single(ops.DOT, False, x, b=y)
 
-    def plus(self, y: int, factor: int, x: int) -> Expression:
+    def plus(self, y: Register, factor: Register, x: Register) -> Expression:
         """y + factor x."""
         return self._single(ops.UPDATE, True, y, b=x, c=factor, detail=1)
 
-    def minus(self, y: int, factor: int, x: int) -> Expression:
+    def minus(self, y: Register, factor: Register, x: Register) -> Expression:
         """y − factor x."""
         return self._single(ops.UPDATE, True, y, b=x, c=factor, detail=-1)
 
-    def div(self, a: int, b: int) -> Expression:
+    def div(self, a: Register, b: Register) -> Expression:
         return self._single(ops.SCALAR, False, a, b=b, detail=exact.DIV)
 
-    def mul(self, a: int, b: int) -> Expression:
+    def mul(self, a: Register, b: Register) -> Expression:
         return self._single(ops.SCALAR, False, a, b=b, detail=exact.MUL)
 
-    def sub(self, a: int, b: int) -> Expression:
+    def sub(self, a: Register, b: Register) -> Expression:
         return self._single(ops.SCALAR, False, a, b=b, detail=exact.SUB)
 
 

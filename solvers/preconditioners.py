@@ -26,7 +26,9 @@ Recipe = Callable[[Spec], tuple[scipy.sparse.csr_array, float]]
 class Preconditioner:
     """The operands of M_L and M_R. With none, it is the identity."""
 
-    def __init__(self, left: dict[str, Any] | None = None, right: dict[str, Any] | None = None):
+    def __init__(
+        self, left: dict[str, Any] | None = None, right: dict[str, Any] | None = None
+    ) -> None:
         self._split = Factors(tuple(left or ()), tuple(right or ()))
         self.operands: dict[str, Any] = (left or {}) | (right or {})
 

@@ -36,7 +36,7 @@ class Result:
     history : dict of ndarray
         "iteration", "backward_error", "forward_error", "updated_residual" and "residual_gap".
     best_iteration : int
-        The first recorded iteration with the least forward error, or backward error if x is unknown.
+        The first recorded iteration with the least forward error (backward, if x is unknown).
     variant : str
     precision : dict of str
         Every line's arithmetic.
@@ -54,7 +54,7 @@ class Result:
 
         iterations, norms = run.norms[0].astype(np.int64), run.norms[1:]
         known = system.solution_norm is not None
-        size = system.solution_norm if known else norms[measures.ITERATE]
+        size: Any = system.solution_norm if known else norms[measures.ITERATE]
         error = norms[measures.ERROR] if known else np.full(len(iterations), np.nan)
         self.history: dict[str, Any] = {
             "iteration": iterations,
@@ -83,7 +83,7 @@ class Result:
 
     @cached_property
     def diagnosis(self) -> Diagnosis | None:
-        """Why the run failed, or None if it was healthy. The first look repeats the run a few times."""
+        """Why the run failed, or None. For a failure, the first look repeats it a few times."""
         return diagnose(self._run)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -27,7 +27,11 @@ class Site:
     done: int  # the iterations completed when it ran
     kinds: tuple[str, ...] = ()  # the events to trap there
     refining: bool = False
-    in_storage: bool = False  # whether it is the rounding of the instruction's matrix
+    entry: int = -1  # if it is the rounding of the instruction's matrix: the index in its data
+
+    @property
+    def in_storage(self) -> bool:
+        return self.entry >= 0
 
 
 @dataclass(eq=False)

@@ -43,7 +43,8 @@ class Script:
     @cached_property
     def carried(self) -> set[int]:
         """The registers whose values pass from one iteration to the next."""
-        carried, written = {self.rhs, self.solution}, set()
+        carried = {self.rhs, self.solution}
+        written: set[int] = set()
         for step in self.program.instructions[self.loop_start :]:
             carried |= set(step.inputs) - written
             written.add(step.out)

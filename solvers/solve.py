@@ -42,8 +42,8 @@ def pcg(
         outputs are rounded, but their insides are not emulated.
     variant : {"split", "left", "right", "saad", "chronopoulos-gear", "pipelined"}
     precision : dict, optional
-        Arithmetics by line (r0, left, right, matvec, rho, curvature, alpha, x, r, beta, p), by group
-        (apply, dots, working), and for computing M (factor). The more specific key wins.
+        Arithmetics by line (r0, left, right, matvec, rho, curvature, alpha, x, r, beta, p), by
+        group (apply, dots, working), and for computing M (factor). The more specific key wins.
     x0 : array_like, optional
         The start; zero by default.
     x_true : array_like, optional

@@ -47,7 +47,7 @@ def require_finite(name: str, matrix: scipy.sparse.csr_array) -> None:
 
 
 def symmetric_matrix(A: Any, note: bool = True) -> scipy.sparse.csr_array:
-    """A canonical copy of a matrix that is square, finite, and symmetric at least up to rounding."""
+    """A canonical copy of a matrix that is square, finite, and symmetric up to rounding."""
     if callable(A):
         raise ValueError("A must be a matrix here, not an operator")
     matrix = canonical_matrix("A", A, square=True)

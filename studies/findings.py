@@ -64,8 +64,8 @@ def findings(table: pd.DataFrame, sizes: dict[str, int]) -> list[str]:
         summary = seed_summary(table)
         spread = (summary["backward_error_max"] / summary["backward_error_min"]).median()
         sentences.append(
-            f"Over {table['seed'].nunique()} seeds, the largest backward error of a configuration is "
-            f"typically {spread:.2g} times its smallest. Heatmaps show the median."
+            f"Over {table['seed'].nunique()} seeds, the largest backward error of a configuration "
+            f"is typically {spread:.2g} times its smallest. Heatmaps show the median."
         )
     return sentences
 

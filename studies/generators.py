@@ -110,12 +110,12 @@ def random(n: int = 100, kappa: float = 1e6, spectrum: str = "geometric", seed: 
 
 
 def egn(n: int = 100, kappa: float = 1e12, seed: int = 0) -> Parts:
-    """The example of Epperly, Greenbaum and Nakatsukasa: a good M that costs attainable accuracy."""
+    """The example of Epperly, Greenbaum and Nakatsukasa: a good M that costs accuracy."""
     rng = _checked_random(n, kappa, seed)
     spectrum = np.geomspace(1, kappa, n)
     A, U = _rotated(spectrum, rng)
     # P = FᵀF for F = G Σ^½ Uᵀ, so the R of F gives P's Cholesky factor without forming P.
-    R = np.linalg.qr(rng.standard_normal((4 * n, n)) * np.sqrt(spectrum) @ U.T, mode="r")
+    R: Any = np.linalg.qr(rng.standard_normal((4 * n, n)) * np.sqrt(spectrum) @ U.T, mode="r")
     x = rng.standard_normal(n)
     return {"A": A, "b": A @ x, "x_true": x, "L": R.T * np.sign(np.diag(R))}
 

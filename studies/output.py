@@ -113,7 +113,7 @@ def _describe(
     """The folder's own study file, which makes the same results again from anywhere."""
     if in_place:
         folder.reserve([TABLE, HISTORIES, *presentation.file_names(given, plan)])
-        return given  # type: ignore[no-any-return]
+        return given
     entries = [
         _entry(problem, name, number, data[name], folder.path)
         for number, (name, problem) in enumerate(zip(plan.names, plan.problems, strict=True), 1)
@@ -203,7 +203,8 @@ def _save_traces(
     plan: Plan, workloads: dict[Setup, Workload], study: Study, results: Results, folder: Folder
 ) -> None:
     """Trace the runs that figures of ranges show, so that redrawing needs no solve."""
-    arrays, runs = {}, {}
+    arrays: dict[str, Any] = {}
+    runs = {}
     for figure in study.figure or []:
         if figure.kind == "ranges":
             cell = plan.cells[presentation.selected(results.table, figure).index[0]]

@@ -1,4 +1,4 @@
-"""The whole paper: its study files, run as any others are, with one report and its claims checked."""
+"""The whole paper: its study files, run as any others are, with one report and checked claims."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,9 +20,9 @@ from studies.sweeps import Progress
 
 _INTRODUCTION = (
     "This reproduces the experiments of “Forward and backward error bounds for a mixed precision "
-    "preconditioned conjugate gradient algorithm” by T. Bake, E. Carson and Y. Ma, and adds some that "
-    "only emulation allows. The working precision is fp64, with u = 1.1e-16; u_L and u_R belong to "
-    "the arithmetics that apply the left and the right preconditioner."
+    "preconditioned conjugate gradient algorithm” by T. Bake, E. Carson and Y. Ma, and adds some "
+    "that only emulation allows. The working precision is fp64, with u = 1.1e-16; u_L and u_R "
+    "belong to the arithmetics that apply the left and the right preconditioner."
 )
 
 
@@ -33,7 +33,8 @@ def experiments() -> dict[str, Path]:
 
 def reproduce(out: Path, overwrite: bool, jobs: int | None, progress: Progress) -> pd.DataFrame:
     """Run every experiment into its own folder within `out`, and give the table of claims."""
-    files, shown = experiments(), {}
+    files = experiments()
+    shown: dict[str, Presentation] = {}
     with opened(out) as folder:
         folder.begin("paper", "paper", {}, overwrite)
         folder.reserve([REPORT, TABLE, "claims.csv", "table1.csv", "table1.tex"])
@@ -118,14 +119,14 @@ def _findings(claims: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) -> list[
         return f"from {errors[0]:.0e} to {errors[1]:.0e}"
 
     return [
-        f"{claims['holds'].sum()} of the paper's {len(claims)} experimental claims hold on these runs.",
+        f"{claims['holds'].sum()} of the paper's {len(claims)} experimental claims hold here.",
         *(f"This one does not: {text}" for text in claims["claim"][~claims["holds"]]),
-        f"With fp16 on either side, the best backward error is {scaled.min()[False]:.0e}. With scaling "
-        f"by powers of two, the worst is {scaled.max()[True]:.0e}.",
+        f"With fp16 on either side, the best backward error is {scaled.min()[False]:.0e}. With "
+        f"scaling by powers of two, the worst is {scaled.max()[True]:.0e}.",
         f"Of {len(region)} pairs of precisions, {reached.sum()} reach working accuracy, while the "
         f"corollary's assumptions hold for {assumed.sum()}.",
-        f"One step of iterative refinement takes the EGN example {refined('refinement')}, and Saad's "
-        f"variant in fp32 {refined('refined')}.",
+        f"One step of iterative refinement takes the EGN example {refined('refinement')}, and "
+        f"Saad's variant in fp32 {refined('refined')}.",
     ]
 
 
@@ -134,7 +135,7 @@ def _slips(pairs: pd.DataFrame) -> list[str]:
     return [
         "The paper says that Saad's variant is limited whenever “u_L is less than u”. It means "
         "greater: a lower precision has a larger unit roundoff.",
-        "It says that with bf16 on either side the corollary's assumption fails for every k ≥ 1. With "
-        f"unit constants it holds at k = 1 for (bf16, fp64), where its left-hand side is {first:.2f}, "
-        "and fails from k = 2 on.",
+        "It says that with bf16 on either side the corollary's assumption fails for every k ≥ 1. "
+        "With unit constants it holds at k = 1 for (bf16, fp64), where its left-hand side is "
+        f"{first:.2f}, and fails from k = 2 on.",
     ]

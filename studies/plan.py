@@ -46,7 +46,9 @@ class Record:
 class Plan:
     """The runs of every grid on every problem, in the order of the table's rows."""
 
-    def __init__(self, problems: Sequence[Problem], grids: Sequence[Grid], bounds: bool = False):
+    def __init__(
+        self, problems: Sequence[Problem], grids: Sequence[Grid], bounds: bool = False
+    ) -> None:
         if not problems:
             raise ValueError("problem: the list is empty")
         require_few_enough(grids, len(problems))
@@ -81,11 +83,8 @@ class Plan:
             """The value of an axis that only other grids have."""
             if name not in PRECISION_KEYS:
                 return precond if name == "precond" else getattr(settings, name)
-            return str(
-                settings.precision.get(
-                    name, "fp64" if name == "factor" else given.get("working", "fp64")
-                )
-            )
+            default = "fp64" if name == "factor" else given.get("working", "fp64")
+            return str(settings.precision.get(name, default))
 
         axes = {name: given[name] if name in given else implied(name) for name in self.axes}
         named = {"problem": self.names[index]} if len(self.problems) > 1 else {}

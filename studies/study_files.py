@@ -71,7 +71,7 @@ class ProblemEntry(_Table):
 
 class FigureEntry(_Table):
     kind: Literal["heatmap", "convergence", "slopes", "ranges"]
-    name: str | None = Field(None, pattern=r"^[A-Za-z0-9][\w.-]{0,80}$")
+    name: str | None = Field(default=None, pattern=r"^[A-Za-z0-9][\w.-]{0,80}$")
     caption: str | None = None
     measure: str | None = None
     x: str | None = None
@@ -119,7 +119,8 @@ class Study(_Table):
             }
             return {key: values[0] if len(values) == 1 else values for key, values in named.items()}
 
-        content = {"format_version": FORMAT_VERSION} | self.model_dump(exclude_defaults=True)
+        content: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        content |= self.model_dump(exclude_defaults=True)
         content["sweep"] = [plain(grid) for grid in self.sweep]
         for figure in content.get("figure", []):
             figure.update({"where": plain(figure["where"])} if "where" in figure else {})

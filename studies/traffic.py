@@ -9,9 +9,10 @@ from solvers.diagnosis.ranges import operand_of
 from solvers.runs import Run
 
 MODEL = (
-    "A line moves each vector and number that it reads or writes, once, at the width of its format. "
-    "A product or a solve also reads its matrix in CSR form: values at that width, and 4-byte "
-    "indices. Scaling adds a byte a row for each matrix that it equilibrates. Nothing stays in cache."
+    "A line moves each vector and number that it reads or writes, once, at the width of its "
+    "format. A product or a solve also reads its matrix in CSR form: values at that width, and "
+    "4-byte indices. Scaling adds a byte a row for each matrix that it equilibrates. Nothing stays "
+    "in cache."
 )
 
 

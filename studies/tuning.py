@@ -52,8 +52,8 @@ class Tuning:
     """The answer of `tune`. `precision` and `scaling` can be passed to `solvers.pcg` as they are.
 
     If `reached` is False, not even fp64 reaches the target and `precision` is None. The savings are
-    fractions of what all-fp64 moves; a negative one is a loss. `sensitivity` has a row for each line
-    alone in each format.
+    fractions of what all-fp64 moves; a negative one is a loss. `sensitivity` has a row for each
+    line alone in each format.
     """
 
     target: float
@@ -75,8 +75,9 @@ class Tuning:
     def __str__(self) -> str:
         if self.precision is None:
             return (
-                f"Nothing reaches a backward error of {self.target:g}: even with fp64 on every line "
-                f"the run gets to {self.backward_error:.1e} only, in {self.iterations} iterations."
+                f"Nothing reaches a backward error of {self.target:g}: even with fp64 on every "
+                f"line the run gets to {self.backward_error:.1e} only, "
+                f"in {self.iterations} iterations."
             )
         total = self.saving_in_total
         return (
@@ -85,7 +86,8 @@ class Tuning:
             f"{', '.join(f'{line}={spec}' for line, spec in self.precision.items())}. "
             f"An iteration moves {self.bytes_per_iteration:,.0f} bytes, "
             f"{self.saving_per_iteration:.0%} less than in fp64. "
-            f"Over the whole run that is {'a saving' if total >= 0 else 'a loss'} of {abs(total):.0%}."
+            f"Over the whole run that is a {'saving' if total >= 0 else 'loss'} "
+            f"of {abs(total):.0%}."
         )
 
     def _repr_html_(self) -> str:
@@ -278,6 +280,7 @@ def tune(
     if confirmed != search.trials[best]:
         raise RuntimeError(f"a run alone gave {confirmed}, but {search.trials[best]} in a batch")
     moved = traffic.per_iteration(search.precision(best), best.scaling)
+    lengthening = max(confirmed.iterations, 1) / max(baseline.iterations, 1)
     return replace(
         tuning,
         reached=True,
@@ -287,8 +290,7 @@ def tune(
         backward_error=confirmed.backward_error,
         bytes_per_iteration=moved,
         saving_per_iteration=1 - moved / fp64_bytes,
-        saving_in_total=1
-        - moved / fp64_bytes * max(confirmed.iterations, 1) / max(baseline.iterations, 1),
+        saving_in_total=1 - moved / fp64_bytes * lengthening,
         runs=len(search.trials) + 2,
         sensitivity=sensitivity,
     )

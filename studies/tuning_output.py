@@ -43,7 +43,7 @@ def tune_into(
     jobs: int | None,
     progress: Callable[[int], None],
 ) -> Tuning:
-    """Tune, and write the folder if there is one. `source` and `files` are as the user gave them."""
+    """Tune, and write the folder if there is one. `source` and `files` are the user's words."""
     if out is None:
         return tune(problem, **options, jobs=jobs, progress=progress)
     from studies.figures.style import rendered
@@ -62,7 +62,7 @@ def tune_into(
             pictures = rendered(tuning.heatmap())
             for suffix, content in pictures.items():
                 folder.write(f"sensitivity.{suffix}", content)
-            caption = "Each line alone in each format. Lines that bear a format alone may not do so together."
+            caption = "Each line alone in each format. What lines bear alone may fail together."
             section.pictures = [Picture(pictures["png"], caption, "sensitivity")]
             section.tables = {
                 "Iterations with one line narrowed (* with scaling only)": overview(tuning)

@@ -53,10 +53,8 @@ def prepare(plan: Plan) -> tuple[dict[Setup, Workload], list[str]]:
         ):
             as_preconditioner(problem.M, len(problem.b), "saad")
         workloads[setup] = Workload(systems[index], M)
-        _ = (
-            systems[index].norm,
-            systems[index].truth,
-        )  # Computed here, they are the same everywhere.
+        # Computed here, these are the same on every worker.
+        _ = systems[index].norm, systems[index].truth
         if plan.bounds:
             workloads[setup].kappas = theory.conditioning(problem.A, M)  # type: ignore[arg-type]
         if isinstance(M, Factor) and M.shift:
@@ -118,7 +116,8 @@ def perform(
         }
         if workload.kappas:
             outcome |= _bound_columns(workload.kappas, result)
-        yield Record(indices[position], outcome, result.history, diagnosis and diagnosis.message)
+        explanation = diagnosis.message if diagnosis else None
+        yield Record(indices[position], outcome, result.history, explanation)
 
 
 def _bound_columns(kappas: theory.Conditioning, result: Result) -> dict[str, Any]:

@@ -12,7 +12,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def reference_data():
-    """A folder of third-party data with `matrices/` and `reference/` in it; see docs/architecture.md."""
+    """Third-party data, in `matrices/` and `reference/`; see docs/architecture.md."""
     default = Path(__file__).resolve().parents[2] / "shared"
     folder = Path(os.environ.get("EMUFLOAT_REFERENCE_DATA", default))
     if not (folder / "matrices").is_dir():

@@ -101,18 +101,8 @@ class Machine:
             extents=aligned_zeros(count, words.EXTENTS, LANES),
         )
         for pc, step in enumerate(program.instructions):
-            self.state.code[pc] = (
-                step.op,
-                step.out,
-                step.a,
-                step.b,
-                step.c,
-                step.detail,
-                0,
-                0,
-                -1,
-                -1,
-            )
+            operation = (step.op, step.out, step.a, step.b, step.c, step.detail)
+            self.state.code[pc] = (*operation, False, False, -1, -1)
             if step.line is None or step.op == ops.CALL:
                 continue
             specs = tuple(lane.precision[step.line] for lane in self._lanes)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from emufloat.arithmetic import chop
+from emufloat.arithmetic import Arithmetic
 from emufloat.engine.simd import LANES
 from emufloat.engine.slices import GENERAL, LOWER, UPPER, Slices, StoredMatrix
 from emufloat.engine.unit import aligned_zeros
@@ -101,7 +101,7 @@ class Operand:
     def values(self, storage: Storage) -> FloatArray:
         """The CSR data as a run stores it."""
         spec, seed, equilibrate = storage
-        return chop(self.equilibrated if equilibrate else self.matrix.data, spec, seed=seed)
+        return Arithmetic(spec, seed).round(self.equilibrated if equilibrate else self.matrix.data)
 
     def stored(self, lanes: Sequence[Storage]) -> StoredMatrix:
         """The matrix as one run or a batch stores it; runs that agree share their values."""

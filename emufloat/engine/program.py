@@ -12,7 +12,7 @@ COPY, ROUND, PRODUCT, SOLVE, DOT, UPDATE, SCALAR, CALL, SWAP = range(9)
 
 # The first registers of every program belong to the interpreter.
 SCRATCH_VECTORS = ENTERED, SCALED_A, SCALED_B = range(3)
-SCRATCH_NUMBERS = NUMBER_A, NUMBER_B = range(3, 5)
+NUMBER_A, NUMBER_B = range(3, 5)
 
 
 @dataclass(frozen=True)

@@ -52,8 +52,7 @@ SUM_GRID = FORMAT_GRID + GRID_SIZE
 KEY = SUM_GRID + GRID_SIZE
 COUNTS = KEY + 1
 TRAP = COUNTS + len(EVENTS)
-TRAP_FIELDS = ("place", "operation", "events", "a", "b", "c", "result")
-PARTIAL_SUMS = TRAP + len(TRAP_FIELDS)
+PARTIAL_SUMS = TRAP + 7  # A trap has its place, operation, events, three operands and result.
 PACKS = PARTIAL_SUMS + 32
 
 NOT_TRAPPED = np.iinfo(np.int64).max

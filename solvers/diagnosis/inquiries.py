@@ -27,9 +27,8 @@ def _identity(run: Run) -> tuple[Any, ...]:
 class Inquiries:
     def __init__(self, pool: Pool, brief: bool) -> None:
         self._pool, self._brief = pool, brief
-        self._under_way: dict[
-            tuple[Any, ...], Run
-        ] = {}  # Cases that ask for equal twins share one.
+        # Cases that ask for equal twins share one.
+        self._under_way: dict[tuple[Any, ...], Run] = {}
         self._waiting_for: dict[Run, list[_Case]] = defaultdict(list)
 
     def hear(self, ended: Run) -> list[Verdict]:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from emufloat import Arithmetic, EventError
 from emufloat.engine import exact
 from emufloat.engine import program as ops
 from emufloat.engine.operands import row_of_entries
@@ -31,17 +30,13 @@ def _in_storage(run: Run, site: Site) -> str:
     step = run.script.program.instructions[site.pc]
     operand = operand_of(run, step.operand)
     assert operand is not None
-    spec, seed, equilibrated = run.settings.lane.storage(step.line or "")
-    values = operand.equilibrated if equilibrated else operand.matrix.data
-    try:
-        Arithmetic(spec, seed, raise_on=site.kinds).round(values)
-    except EventError as event:
-        entry = f"({row_of_entries(operand.matrix)[event.index]}, {operand.matrix.indices[event.index]})"
-        operation = f"round({event.operands[0]!r}) = {event.result!r}"
-        return (
-            f"storing {step.operand} for line '{step.line}' in {spec}, entry {entry}: {operation}"
-        )
-    return f"storing {step.operand} for line '{step.line}' in {spec}"
+    spec, _, equilibrated = storage = run.settings.lane.storage(step.line or "")
+    given = operand.equilibrated if equilibrated else operand.matrix.data
+    row, column = row_of_entries(operand.matrix)[site.entry], operand.matrix.indices[site.entry]
+    return (
+        f"storing {step.operand} for line '{step.line}' in {spec}, entry ({row}, {column}): "
+        f"round({float(given[site.entry])!r}) = {float(operand.values(storage)[site.entry])!r}"
+    )
 
 
 def _in_loop(run: Run, site: Site) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def operand_of(run: Run, name: str | None) -> Operand | None:
 
 
 def lines_near_their_limits(run: Run, lines: Collection[str]) -> list[str]:
-    """The lines that range events may have harmed, from the sizes seen at the checks. It is cheap."""
+    """The lines that range events may have harmed, cheaply, from the sizes seen at the checks."""
     assert run.spans is not None
     lows, highs = run.spans.T.tolist()
     near: dict[str, None] = {}
@@ -83,7 +84,8 @@ def storage_harms(run: Run, lines: Collection[str]) -> Iterator[Harm]:
             limit = f"is beyond {spec.format}'s largest number, {spec.format.max:.5g}"
         else:
             if operand.kind == GENERAL:
-                weights = symmetric_weights(np.bincount(rows, abs(given) * (rows == columns)))
+                diagonal: Any = np.bincount(rows, abs(given) * (rows == columns))
+                weights = symmetric_weights(diagonal)
                 errors = abs(stored - given) * weights[rows] * weights[columns]
                 damage = errors * (abs(given) < spec.format.min_normal) / spec.format.unit_roundoff
             else:  # A less accurate factor is still a preconditioner; a singular one is not.
@@ -97,7 +99,7 @@ def storage_harms(run: Run, lines: Collection[str]) -> Iterator[Harm]:
             f"{columns[entry]}] = {given[entry]:.3g} {limit}, and is stored as {stored[entry]:.3g}."
         )
         fatal = not np.isfinite(stored[entry]) or (name == "L" and stored[entry] == 0)
-        yield Harm(cause, line, 0, event, Site(pc, 0, (cause,), in_storage=True), bool(fatal))
+        yield Harm(cause, line, 0, event, Site(pc, 0, entry=int(entry)), bool(fatal))
 
 
 def trace_harms(traced: Run, lines: Collection[str]) -> Iterator[Harm]:
@@ -135,12 +137,8 @@ def _underflows(run: Run, part: InstructionTrace) -> Iterator[Harm]:
         event = f"{what} is at most {sizes[onset]:.3g} in magnitude, below {limit}"
     yield _harm(part.script, part.pc, iterations[onset], "underflow", event, grave=len(sunk) > 0)
 
-    if (
-        run.status == "breakdown"
-        and iterations[-1] >= run.iterations
-        and underflows[-1]
-        and not result[-1]
-    ):
+    at_the_end = run.status == "breakdown" and iterations[-1] >= run.iterations
+    if at_the_end and underflows[-1] and not result[-1]:
         event = _to_zero(part.script.program.instructions[part.pc].op, spec, operand[-1])
         if len(sunk) and iterations[onset] < iterations[-1]:
             event += f" (it first left the normal range at iteration {iterations[onset]})"
@@ -148,14 +146,10 @@ def _underflows(run: Run, part: InstructionTrace) -> Iterator[Harm]:
 
 
 def vanished_solution(run: Run) -> Harm | None:
-    """A solve that turned a vector to zero as the run broke down. Only underflow can: no trace is needed."""
+    """A solve that zeroed a vector as the run broke down. Only underflow can, so skip the trace."""
     script, sizes, failed_at = run.script, run.last_sizes, int(run.progress["failed_at"])
-    if (
-        run.status != "breakdown"
-        or run.progress["value"] != 0
-        or sizes is None
-        or run.settings.scaling
-    ):
+    met_a_zero = run.status == "breakdown" and run.progress["value"] == 0
+    if not met_a_zero or sizes is None or run.settings.scaling:
         return None
     for pc in range(script.commit if failed_at >= script.loop_start else 0, failed_at):
         step = script.program.instructions[pc]
@@ -166,13 +160,9 @@ def vanished_solution(run: Run) -> Harm | None:
 
 
 def _to_zero(op: int, spec: Spec, operand: float) -> str:
-    if op == ops.DOT:
-        return (
-            f"the inner product underflows to zero: a vector's largest entry is {operand:.3g}, "
-            f"and {spec} holds nothing below {spec.smallest:.3g}"
-        )
+    what = "inner product" if op == ops.DOT else "result"
     return (
-        f"the result underflows to zero: an operand is at most {operand:.3g} in magnitude, "
+        f"the {what} underflows to zero: an operand is at most {operand:.3g} in magnitude, "
         f"and {spec} holds nothing below {spec.smallest:.3g}"
     )
 
@@ -180,6 +170,7 @@ def _to_zero(op: int, spec: Spec, operand: float) -> str:
 def _harm(script: Script, pc: int, iteration: int, kind: str, event: str, **flags: bool) -> Harm:
     step, iteration = script.program.instructions[pc], int(iteration)
     site = Site(pc, iteration - script.precedes_commit(pc), (kind,), script.refining)
-    event = f"At iteration {iteration}, as line '{step.line}' computes {script.symbol(step.out)}, {event}."
+    result = script.symbol(step.out)
+    event = f"At iteration {iteration}, as line '{step.line}' computes {result}, {event}."
     cause = "overflow" if kind == "overflow" else "underflow"
     return Harm(cause, step.line or "", iteration, event, site, **flags)

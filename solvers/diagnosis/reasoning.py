@@ -1,4 +1,4 @@
-"""The argument of a diagnosis, as a generator that asks for twin runs and is sent them once they end.
+"""The argument of a diagnosis: a generator that asks for twin runs, and gets them once they end.
 
 Written this way, the twins of all the failed runs of a sweep can share batches.
 """
@@ -36,9 +36,8 @@ def investigate(run: Run, brief: bool) -> Inquiry[Diagnosis | None]:
         return None
     precision = run.settings.precision
     lines = list(precision)
-    if (
-        run.status == "attained"
-    ):  # Only the lines that widen the residual gap can have set the level.
+    if run.status == "attained":
+        # Only the lines that widen the residual gap can have set the level.
         deciding = ("r0", "matvec", "x", "r", *VARIANTS[run.settings.variant].accuracy_lines)
         lines = [
             line
@@ -56,7 +55,7 @@ def investigate(run: Run, brief: bool) -> Inquiry[Diagnosis | None]:
 
 def _twin(run: Run, changes: Mapping[str, Spec], **others: Any) -> Run:
     """The same run but for some lines, going no further than is of use."""
-    defaults = {
+    defaults: dict[str, Any] = {
         "rtol": run.settings.rtol or None,
         "record_every": CHECK_EVERY,
         "traced_lines": None,
@@ -87,6 +86,8 @@ def _range(run: Run, suspects: list[str]) -> Inquiry[Diagnosis | None]:
     stop = None if run.status == "attained" and run.settings.rtol == 0 else run.settings.rtol
     (traced,) = yield [_twin(run, {}, rtol=stop, traced_lines=frozenset(suspects))]
     harms = [*ranges.storage_harms(run, suspects), *ranges.trace_harms(traced, suspects)]
+    if cured:  # Then float64's own limits, which the twin shares, are not at the root.
+        harms = [harm for harm in harms if harm.line in wide]
     harms.sort(key=lambda harm: harm.order)
     fatal = [harm for harm in harms if harm.fatal and not _is_aftermath(harm, harms, run)]
     if fatal and (cured or not _diverged(run)):
@@ -186,8 +187,8 @@ def _precision(run: Run, brief: bool) -> Inquiry[Diagnosis | None]:
         if _meets_indefiniteness(rounded):
             site = failing_site(run)[2] if run.status == "breakdown" else None
             message = (
-                f"A is no longer positive definite once rounded to {precision['matvec'].format} for "
-                f"line 'matvec': on the rounded matrix, even fp64 meets {last_symptom(rounded)}. "
+                f"A is no longer positive definite once rounded to {precision['matvec'].format} "
+                f"for line 'matvec': on the rounded matrix, even in fp64, {last_symptom(rounded)}. "
                 f"So the run {ending(run)}, while with A as given fp64 {ending(exact)}. "
                 "Give 'matvec' more precision; scaling cannot help."
             )
@@ -228,8 +229,9 @@ def _blame_problem(run: Run, exact: Run) -> Diagnosis:
     elif _meets_indefiniteness(exact):
         cause = "indefinite"
         finding = (
-            f"γ = pᵀA p = {float(exact.progress['value']):.3g}, so A is not positive definite, or is "
-            "singular to working precision. No format cures that: check A, or use a method such as MINRES."
+            f"γ = pᵀA p = {float(exact.progress['value']):.3g}, so A is not positive definite, "
+            "or is singular to working precision. No format cures that: check A, or use a method "
+            "such as MINRES."
         )
     else:
         cause = "overflow"

@@ -1,5 +1,6 @@
 """The outcome of a diagnosis, and the pieces of its sentences."""
 
+import math
 from dataclasses import dataclass, field
 
 from solvers.runs import Run, Site
@@ -38,14 +39,15 @@ def backward_error(run: Run) -> float:
 
 def ending(run: Run) -> str:
     """How a run ended, as the rest of a sentence whose subject is the run."""
+    count = f"{run.iterations} iteration{'s' * (run.iterations != 1)}"
     how = {
-        "converged": f"converges in {run.iterations} iterations",
+        "converged": f"converges in {count}",
         "attained": "levels off",
-        "maxiter": f"uses up its {run.iterations} iterations",
-        "stalled": f"stalls, and is stopped after {run.iterations} iterations",
-        "breakdown": f"breaks down after {run.iterations} iterations",
+        "maxiter": f"uses up its {count}",
+        "stalled": f"stalls and is stopped after {count}",
+        "breakdown": f"breaks down after {count}",
     }[run.status]
-    return f"{how} at a backward error of {backward_error(run):.1e}"
+    return f"{how}, with a least backward error of {backward_error(run):.1e}"
 
 
 def last_symptom(run: Run) -> str:
@@ -53,11 +55,11 @@ def last_symptom(run: Run) -> str:
     step = run.script.program.instructions[run.progress["failed_at"]]
     name, value = run.script.symbol(step.out), float(run.progress["value"])
     if step.out in run.script.program.vectors:
-        return f"{name} holds {'a NaN' if value != value else 'an infinity'}"
+        return f"{name} holds {'a NaN' if math.isnan(value) else 'an infinity'}"
+    if not math.isfinite(value):
+        return f"{name} is {'NaN' if math.isnan(value) else 'infinite'}"
     if value == 0:
-        return (
-            "ρ = 0, so β would be 0/0" if name == "ρ" else f"{name} = 0, so α would divide by zero"
-        )
+        return f"{name} = 0, so {'β would be 0/0' if name == 'ρ' else 'α would divide by zero'}"
     return f"{name} = {value:.3g}"
 
 

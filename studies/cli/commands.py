@@ -46,9 +46,8 @@ def paper(
         claims = reproduce(out, overwrite, jobs, progress)
     for claim in claims.itertuples():
         display.print_paragraph(f"{'holds' if claim.holds else 'FAILS'}: {claim.claim}")
-    print(
-        f"\n{claims['holds'].sum()} of {len(claims)} claims hold. The report is {out / 'report.html'}."
-    )
+    holding = claims["holds"].sum()
+    print(f"\n{holding} of {len(claims)} claims hold. The report is {out / 'report.html'}.")
 
 
 @app.command()
@@ -156,10 +155,8 @@ def solve(
     if ranges:
         from studies.figures import magnitudes, style
 
-        (content,) = style.rendered(
-            magnitudes.ranges(result), (ranges.suffix[1:].lower(),)
-        ).values()
-        write_atomically(ranges, content)
+        kind = ranges.suffix[1:].lower()
+        write_atomically(ranges, style.rendered(magnitudes.ranges(result), (kind,))[kind])
 
 
 @app.command()

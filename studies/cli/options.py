@@ -6,7 +6,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 _RUNS, _FILES, _WORK = "Precisions and solver", "Files of the problem", "Where it runs"
-PROBLEM_HELP = "strakos, poisson2d:N, poisson3d:N, anisotropic:N, random, egn, suitesparse:GROUP/NAME or a file."
+PROBLEM_HELP = (
+    "strakos, poisson2d:N, poisson3d:N, anisotropic:N, random, egn, suitesparse:GROUP/NAME "
+    "or a file."
+)
 
 
 def _axis(text: str, metavar: str) -> Any:
@@ -36,7 +39,8 @@ Variant = Annotated[
 Precond = Annotated[
     str | None,
     _axis(
-        "none, jacobi, block-jacobi:SIZE, ssor:OMEGA, ic0, ict:TOL or cholesky. By default the problem's own, else ic0.",
+        "none, jacobi, block-jacobi:SIZE, ssor:OMEGA, ic0, ict:TOL or cholesky. "
+        "By default the problem's own, else ic0.",
         "NAME",
     ),
 ]
@@ -44,7 +48,8 @@ Maxiter = Annotated[str | None, _axis("The most iterations; max(10n, 5000) by de
 Rtol = Annotated[
     str | None,
     _axis(
-        "Stop at this relative residual; 0 runs to maxiter. By default, to the attainable accuracy.",
+        "Stop at this relative residual; 0 runs to maxiter. "
+        "By default, to the attainable accuracy.",
         "X",
     ),
 ]

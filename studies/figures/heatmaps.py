@@ -37,7 +37,7 @@ def layout_of(
 ) -> tuple[Any, Any, list[str]]:
     """The axes along x and y, either of which may be None, and those that make the panels."""
     varying = [name for name in varying_axes(table) if name not in ("seed", x, y)]
-    # Precisions go along the sides, u_L and u_R before the others; problems and variants make panels.
+    # Precisions go along the sides, u_L and u_R first; problems and variants make panels.
     rank = {"left": 0, "right": 0, "variant": 3, "problem": 4}
     ordered = sorted(varying, key=lambda name: rank.get(name, 1 if name in PRECISION_KEYS else 2))
     if x is None and y is None and len(ordered) > 1:
@@ -156,9 +156,8 @@ def heatmap(
         _draw_cells(ax, cells, shape, norm, roomy, measure)
         if outline:
             _draw_outline(ax, set(cells.index[cells["inside"]]))
-    for ax, panel in zip(
-        axes, panels, strict=True
-    ):  # Seaborn redraws all that is there, so label last.
+    # Seaborn redraws all that is there, so label last.
+    for ax, panel in zip(axes, panels, strict=True):
         ax.set_visible(True)
         across.label(ax.xaxis, roomy)
         down.label(ax.yaxis, roomy)
@@ -202,19 +201,19 @@ def _scale(values: pd.Series) -> LogNorm:
 def _add_scale(figure: Figure, axes: list[Any], norm: Any, measure: str) -> None:
     bar = figure.colorbar(axes[0].collections[0], ax=axes, fraction=0.05, pad=0.015, aspect=25)
     narrow = norm.vmax / norm.vmin < 100
-    steps = np.arange(1, 10) if norm.vmax / norm.vmin < 5 else (1, 2, 5) if narrow else (1,)
-    bar.ax.yaxis.set_major_locator(LogLocator(subs=steps, numticks=9 if not narrow else 30))
+    steps = range(1, 10) if norm.vmax / norm.vmin < 5 else (1, 2, 5) if narrow else (1,)
+    bar.ax.yaxis.set_major_locator(LogLocator(subs=list(steps), numticks=9 if not narrow else 30))
     bar.ax.yaxis.set_minor_locator(NullLocator())
     formatter = LogFormatter if "iteration" in measure else LogFormatterSciNotation
     bar.ax.yaxis.set_major_formatter(formatter(minor_thresholds=(math.inf, math.inf)))
     bar.ax.tick_params(labelsize=8.5)
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
 
 
 def _cells(
     panel: pd.DataFrame, measure: str, outline: str | None, across: _Side, down: _Side
 ) -> pd.DataFrame:
-    """By (row, column): the value, the kind of failure or "", and whether it is inside the outline."""
+    """By (row, column): the value, the kind of failure or "", and whether it is outlined."""
     causes = panel["cause"] if "cause" in panel else panel["status"]
     runs = pd.DataFrame(
         {
@@ -250,13 +249,8 @@ def _draw_cells(
             corners = [(column, row), (column + 1, row), (column + 1, row + 1), (column, row + 1)]
             hatched.setdefault((failure, ink), []).append(corners)
         if roomy:
-            text = (
-                "n/a"
-                if math.isnan(value)
-                else f"{value:.0f}"
-                if "iteration" in measure or value == 0
-                else f"{value:.1e}"
-            )
+            style = ".0f" if "iteration" in measure or value == 0 else ".1e"
+            text = "n/a" if math.isnan(value) else format(value, style)
             fill = "0.85" if math.isnan(value) else plt.get_cmap("viridis")(level)
             box = {"facecolor": fill, "linewidth": 0, "pad": 1.5} if failure else None
             label = f"{text}\n{failure}" if failure else text

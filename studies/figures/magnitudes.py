@@ -48,7 +48,7 @@ def draw_ranges(
     columns = min(len(lines), 2 if len(lines) <= 4 else 3)
     rows = math.ceil(len(lines) / columns)
     figure = plt.figure(figsize=(max(4.6 * columns, 7), 3.1 * rows + 0.7), layout="constrained")
-    legend = {}
+    legend: dict[str, Any] = {}
     for number, line in enumerate(lines, 1):
         ax = figure.add_subplot(rows, columns, number)
         _draw_line(ax, traces[line], as_spec(precision[line]))
@@ -57,7 +57,12 @@ def draw_ranges(
             label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
         }
     figure.legend(
-        legend.values(), legend, loc="outside lower center", ncols=3, frameon=False, fontsize=9
+        legend.values(),
+        list(legend),
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+        fontsize=9,
     )
     return figure
 

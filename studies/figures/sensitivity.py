@@ -13,12 +13,9 @@ from studies.figures.style import panels_of
 
 
 def sensitivity_heatmap(table: pd.DataFrame, target: float) -> Figure:
-    """`table` is a tuning's `sensitivity`: each line alone in each format, with the rest in fp64."""
-    panels, lines, formats = (
-        panels_of(table, ["scaling"]),
-        table["line"].unique(),
-        table["format"].unique(),
-    )
+    """`table` is a tuning's `sensitivity`: each line alone in each format, the rest in fp64."""
+    panels = panels_of(table, ["scaling"])
+    lines, formats = table["line"].unique(), table["format"].unique()
     size = (len(panels) * (0.72 * len(formats) + 1.1) + 1.2, 0.36 * len(lines) + 1.8)
     figure, axes = plt.subplots(1, len(panels), figsize=size, squeeze=False)
     norm = LogNorm(target, max(1e-2, 100 * target))

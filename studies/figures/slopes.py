@@ -45,9 +45,8 @@ def slopes(table: pd.DataFrame, measure: str, line: str) -> Figure:
     for number, rows in enumerate(panels_of(table, others)):
         colour, u, bad = COLOURS[number % 10], _roundoffs(rows, line), failed(rows).to_numpy()
         slope, intercept = fitted_line(rows, measure, line)
-        label = f"{literal(describe(rows.iloc[0], others))}: slope {round(slope, 2) + 0:.2f}".removeprefix(
-            ": "
-        )
+        name = literal(describe(rows.iloc[0], others))
+        label = f"{name}: slope {round(slope, 2) + 0:.2f}".removeprefix(": ")
         ax.loglog(
             u[~bad],
             rows[measure][~bad],

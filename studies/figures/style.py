@@ -52,7 +52,7 @@ def tidy_up(ax: Any) -> None:
 
 
 def rendered(figure: Figure, suffixes: tuple[str, ...] = ("png", "pdf")) -> dict[str, bytes]:
-    """The figure's files; it is closed. They hold no date, so the same figure has the same bytes."""
+    """The figure's files; it is closed. They hold no date, so their bytes are repeatable."""
     files = {}
     try:
         # Publishers refuse Matplotlib's default, Type 3 fonts.

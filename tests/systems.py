@@ -1,0 +1,36 @@
+"""Small systems, and short ways to solve and compare, for the tests of `solvers` and `studies`."""
+
+from functools import cache
+
+import numpy as np
+
+import solvers
+import studies
+from tests.oracles import same_bits
+
+LINES = ("r0", "left", "right", "matvec", "rho", "curvature", "alpha", "x", "r", "beta", "p")
+VARIANTS = ("split", "left", "right", "saad", "chronopoulos-gear", "pipelined")
+
+problem = cache(studies.load_problem)
+
+
+def sparse_spd(n, seed, density=0.4):
+    """A diagonally dominant matrix with zeros in it, and a right-hand side."""
+    rng = np.random.default_rng(seed)
+    lower = np.tril(rng.standard_normal((n, n)) * (rng.random((n, n)) < density), -1)
+    A = lower + lower.T
+    return A + np.diag(abs(A).sum(axis=1) + rng.uniform(0.1, 3, n)), rng.standard_normal(n)
+
+
+def solve(source, M="default", **options):
+    """`solvers.pcg` on a named problem, by default with its own preconditioner or else IC(0)."""
+    p = problem(source) if isinstance(source, str) else source
+    M = (p.M or solvers.ichol(p.A)) if M == "default" else M
+    return solvers.pcg(p.A, p.b, M, x_true=p.x_true, **options)
+
+
+def assert_same_run(first, second):
+    assert (first.status, first.iterations) == (second.status, second.iterations)
+    assert same_bits(first.x, second.x).all()
+    for key, values in first.history.items():
+        assert same_bits(values, second.history[key]).all(), key
