@@ -11,6 +11,7 @@ from typing import Any
 from solvers.solve import solve_one
 from studies import presentation
 from studies.cluster import connected
+from studies.figure_plans import check_figures, selected
 from studies.folders import Folder, opened
 from studies.generators import MACHINE_DEPENDENT
 from studies.plan import Plan, Record, Setup, describe, varying_axes
@@ -39,7 +40,7 @@ def run_study_file(path: Path, out: str | os.PathLike[str], **options: Any) -> P
     problems = [entry.load(path.parent) for entry in study.problem]
     try:
         plan = Plan(problems, study.sweep, study.bounds)
-        presentation.check_figures(study.figure or [], plan)
+        check_figures(study, plan.axes_table())
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return run_into_folder(plan, out, written=(path, study), **options)
@@ -207,7 +208,7 @@ def _save_traces(
     runs = {}
     for figure in study.figure or []:
         if figure.kind == "ranges":
-            cell = plan.cells[presentation.selected(results.table, figure).index[0]]
+            cell = plan.cells[selected(results.table, figure).index[0]]
             workload = workloads[cell.setup]
             result = solve_one(workload.system, workload.M, cell.settings, trace=True)
             runs[figure.stem] = result.precision

@@ -90,6 +90,9 @@ class Plan:
         named = {"problem": self.names[index]} if len(self.problems) > 1 else {}
         return Cell((index, precond, as_spec(given.get("factor", "fp64"))), settings, named | axes)
 
+    def axes_table(self) -> pd.DataFrame:
+        return pd.DataFrame([cell.axes for cell in self.cells], index=range(len(self.cells)))
+
     def table(self, records: Mapping[int, Record]) -> pd.DataFrame:
         rows = []
         for index, cell in enumerate(self.cells):
@@ -135,7 +138,7 @@ def describe(row: Mapping[str, Any], axes: Sequence[str]) -> str:
 
     def part(name: str, value: Any) -> str:
         if name == "scaling":
-            return "with scaling" if value else "no scaling"
+            return "scaling on" if value else "scaling off"
         if name == "rtol":
             return "rtol none" if pd.isna(value) else f"rtol {value:g}"
         return str(value) if name in ("problem", "variant") else f"{name} {value}"

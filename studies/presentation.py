@@ -1,36 +1,29 @@
 """From a study's results to its figures, tables and report. Nothing here solves anything."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-from emufloat.naming import unknown_name
-from solvers.result import MEASURES
+from studies.figure_plans import check_figures, figures_of, selected
 from studies.figures.curves import convergence
-from studies.figures.heatmaps import MAX_PANELS, heatmap, layout_of
+from studies.figures.heatmaps import heatmap
 from studies.figures.magnitudes import draw_ranges
 from studies.figures.slopes import slopes
 from studies.figures.style import TITLES, rendered
 from studies.findings import findings, seed_summary
 from studies.folders import Folder, opened
 from studies.latex import to_latex
-from studies.plan import BOUND_COLUMNS, OUTCOMES, Plan, varying_axes
+from studies.plan import BOUND_COLUMNS, Plan, varying_axes
 from studies.report import Picture, Section, render_report
 from studies.results import Results, load_results, to_csv, with_least_errors
 from studies.storage import unpack
 from studies.study_files import FigureEntry, Study, read_study
 
-STUDY, REPORT, LATEX, SUMMARY, TRACES = (
-    "study.toml",
-    "report.html",
-    "results.tex",
-    "summary.csv",
-    "traces.npz",
-)
-_MOST_CURVES = 32
+STUDY, REPORT, LATEX = "study.toml", "report.html", "results.tex"
+SUMMARY, TRACES = "summary.csv", "traces.npz"
 _CAPTIONS = {
     "heatmap": "{title} of each run. Hatched cells are runs that failed.",
     "convergence": "Errors against the iteration. A cross marks a run that broke down or stalled.",
@@ -43,67 +36,11 @@ _CAPTIONS = {
 class Presentation:
     results: Results
     section: Section
-    notes: list[str] = field(default_factory=list)
-
-
-def _figures(study: Study, axes: pd.DataFrame, has_solution: bool = True) -> list[FigureEntry]:
-    """The study's own figures, or else those that suit a sweep with these axes."""
-    if study.figure is not None:
-        return study.figure
-    measures = ["backward_error", *["forward_error"] * has_solution, "iterations"]
-    if "rtol" in axes and (axes["rtol"] == 0).any():
-        measures.append("best_iteration")
-    panels = layout_of(axes)[2]
-    shown = axes[panels].drop_duplicates()
-    where: dict[str, Any] = {}
-    for name in panels:  # Too many panels: fix axes at their first value until the rest fit.
-        if len(shown) > MAX_PANELS:
-            first = shown[name].iloc[:1]
-            where[name], shown = (
-                [None if pd.isna(v) else v for v in first.tolist()],
-                shown[shown[name].isin(first)],
-            )
-    figures = [FigureEntry(kind="heatmap", measure=measure, where=where) for measure in measures]
-    return figures + [FigureEntry(kind="convergence")] * (len(axes) <= _MOST_CURVES)
-
-
-def _axes_table(plan: Plan) -> pd.DataFrame:
-    return pd.DataFrame([cell.axes for cell in plan.cells], index=range(len(plan.cells)))
 
 
 def file_names(study: Study, plan: Plan) -> list[str]:
-    stems = [figure.stem for figure in _figures(study, _axes_table(plan))]
+    stems = [figure.stem for figure in figures_of(study, plan.axes_table())]
     return [REPORT, LATEX, *(f"{stem}.{suffix}" for stem in stems for suffix in ("png", "pdf"))]
-
-
-def check_figures(figures: list[FigureEntry], plan: Plan) -> None:
-    """Find faults in the figures before any run is made."""
-    axes, stems = _axes_table(plan), set()
-    bounds = BOUND_COLUMNS if plan.bounds else ()
-    for number, figure in enumerate(figures, 1):
-        measures = MEASURES if figure.kind == "convergence" else (*OUTCOMES[2:], *bounds)
-        choices = {"measure": measures, "outline": ["assumptions_hold"] if plan.bounds else []}
-        named = {key: getattr(figure, key) for key in ("measure", "outline", "x", "y", "panels")}
-        for key, value in [*named.items(), *(("where", name) for name in figure.where)]:
-            known = choices.get(key, list(axes))
-            if value is not None and value not in known:
-                raise unknown_name(
-                    f"column in figure[{number}].{key}:",
-                    value,
-                    known,
-                    ", ".join(known) or "none here",
-                )
-        if selected(axes, figure).shape[0] == 0:
-            raise ValueError(f"figure[{number}].where matches no run")
-        if figure.stem in stems:
-            raise ValueError(f"figure[{number}].name: two figures are called {figure.stem!r}")
-        stems.add(figure.stem)
-
-
-def selected(table: pd.DataFrame, figure: FigureEntry) -> pd.DataFrame:
-    for name, values in figure.where.items():
-        table = table[table[name].isin(values) | (table[name].isna() & (None in values))]
-    return table
 
 
 def _draw(entry: FigureEntry, results: Results, folder: Folder) -> Figure:
@@ -130,7 +67,7 @@ def _draw(entry: FigureEntry, results: Results, folder: Folder) -> Figure:
 def present(folder: Folder, study: Study, results: Results) -> Presentation:
     table, manifest = results.table, folder.manifest
     pictures, drawn = [], set()
-    for entry in _figures(study, table, bool(table["forward_error"].notna().any())):
+    for entry in figures_of(study, table, bool(table["forward_error"].notna().any())):
         files = rendered(_draw(entry, results, folder))
         for suffix, content in files.items():
             folder.write(f"{entry.stem}.{suffix}", content)
@@ -154,7 +91,7 @@ def present(folder: Folder, study: Study, results: Results) -> Presentation:
     )
     recipe = {"emufloat run study.toml --out again": study.to_toml()}
     folder.write(REPORT, render_report(section, [], recipe))
-    return Presentation(results, section, manifest["notes"])
+    return Presentation(results, section)
 
 
 def _caption(entry: FigureEntry, table: pd.DataFrame) -> str:
@@ -175,4 +112,8 @@ def redraw(path: str | os.PathLike[str]) -> Presentation:
     """Draw a finished study's figures and report again, as its study file now describes them."""
     results = load_results(path)
     with opened(path) as folder:
-        return present(folder, read_study(folder.path / STUDY), results)
+        study = read_study(folder.path / STUDY)
+        check_figures(
+            study.model_copy(update={"bounds": "kappa_A" in results.table}), results.table
+        )
+        return present(folder, study, results)

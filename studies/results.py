@@ -19,6 +19,7 @@ History = dict[str, Any]
 
 # A spreadsheet would run text that starts with one of these; an apostrophe keeps it text.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_WORDS = {"": None, "true": True, "false": False}
 
 
 class Results(NamedTuple):
@@ -44,9 +45,15 @@ def to_csv(table: pd.DataFrame) -> str:
 
 
 def _from_csv(content: bytes) -> pd.DataFrame:
-    converters = dict.fromkeys(TEXT_COLUMNS, lambda text: text.removeprefix("'"))
-    table = pd.read_csv(io.BytesIO(content), converters=converters, float_precision="round_trip")
-    return tidy_table({name: table[name].tolist() for name in table})
+    def value(column: str, text: str) -> Any:
+        if column in TEXT_COLUMNS:
+            return text.removeprefix("'")
+        if text.lower() in _WORDS:
+            return _WORDS[text.lower()]
+        return int(text) if text.isdecimal() else float(text)  # pandas may miss the last bit.
+
+    table = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
+    return tidy_table({name: [value(name, text) for text in table[name]] for name in table})
 
 
 def _packed(histories: Sequence[History]) -> dict[str, Any]:

@@ -47,6 +47,9 @@ class _Trial(NamedTuple):
     backward_error: float
 
 
+SENSITIVITY_COLUMNS = ("line", "format", "scaling", *_Trial._fields)
+
+
 @dataclass
 class Tuning:
     """The answer of `tune`. `precision` and `scaling` can be passed to `solvers.pcg` as they are.
@@ -309,4 +312,4 @@ def _sensitivity(
     }
     search.attempt(cells.values())
     rows = [(*key, *search.trials[choice]) for key, choice in cells.items()]
-    return pd.DataFrame(rows, columns=["line", "format", "scaling", *_Trial._fields])
+    return pd.DataFrame(rows, columns=SENSITIVITY_COLUMNS)

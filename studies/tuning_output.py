@@ -9,13 +9,14 @@ from typing import Any
 import pandas as pd
 
 from studies import traffic
-from studies.folders import opened
+from studies.folders import Folder, opened
 from studies.problems import Problem, fingerprint
 from studies.report import Picture, Section, render_report
 from studies.results import to_csv
-from studies.tuning import Tuning, tune
+from studies.tuning import SENSITIVITY_COLUMNS, Tuning, tune
 
-_FILES = ("tuning.json", "sensitivity.csv", "sensitivity.png", "sensitivity.pdf", "report.html")
+_FACTS, _TABLE = "tuning.json", "sensitivity.csv"
+_FILES = (_FACTS, _TABLE, "sensitivity.png", "sensitivity.pdf", "report.html")
 
 
 def facts_of(tuning: Tuning) -> dict[str, Any]:
@@ -46,40 +47,57 @@ def tune_into(
     """Tune, and write the folder if there is one. `source` and `files` are the user's words."""
     if out is None:
         return tune(problem, **options, jobs=jobs, progress=progress)
-    from studies.figures.style import rendered
-
+    work = "tune", json.dumps(options), {problem.name: fingerprint(problem)}, overwrite
     with opened(out) as folder:
-        folder.require_same(
-            "tune", json.dumps(options), {problem.name: fingerprint(problem)}, overwrite
-        )
+        folder.require_same(*work)
         tuning = tune(problem, **options, jobs=jobs, progress=progress)
-        folder.begin("tune", json.dumps(options), {problem.name: fingerprint(problem)}, overwrite)
+        folder.begin(*work)
         folder.reserve(_FILES)
-        folder.write("tuning.json", json.dumps(facts_of(tuning), indent=2) + "\n")
-        section = Section(f"How few bits will do for {problem.name}?", findings=[str(tuning)])
+        folder.write(_FACTS, json.dumps(facts_of(tuning), indent=2) + "\n")
         if tuning.reached:
-            folder.write("sensitivity.csv", to_csv(tuning.sensitivity))
-            pictures = rendered(tuning.heatmap())
-            for suffix, content in pictures.items():
-                folder.write(f"sensitivity.{suffix}", content)
-            caption = "Each line alone in each format. What lines bear alone may fail together."
-            section.pictures = [Picture(pictures["png"], caption, "sensitivity")]
-            section.tables = {
-                "Iterations with one line narrowed (* with scaling only)": overview(tuning)
-            }
-            section.notes = [f"The model of bytes moved: {traffic.MODEL}"]
-        flags = [
-            ("--scaling" if value else "--no-scaling")
-            if name == "scaling"
-            else f"--{name} {shlex.quote(str(value))}"
-            for name, value in (options | files).items()
-            if value is not None
-        ]
-        folder.write(
-            "report.html",
-            render_report(
-                section, [], {f"emufloat tune {shlex.quote(source)} {' '.join(flags)}": ""}
-            ),
-        )
-        folder.update(complete=True)
+            folder.write(_TABLE, to_csv(tuning.sensitivity))
+        folder.update(complete=True, command=_command(source, options | files))
+        _present(folder, tuning)
     return tuning
+
+
+def redraw(out: Path) -> None:
+    with opened(out) as folder:
+        if not folder.manifest["complete"]:
+            raise ValueError(f"{out} is unfinished: run its `emufloat tune` command again")
+        try:
+            facts = json.loads((folder.path / _FACTS).read_bytes())
+            del facts["message"]
+            tuning = Tuning(**facts)
+            if tuning.reached:
+                tuning.sensitivity = pd.read_csv(folder.path / _TABLE)[list(SENSITIVITY_COLUMNS)]
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"the tuning in {out} is damaged: {error}") from None
+        _present(folder, tuning)
+
+
+def _command(source: str, options: dict[str, Any]) -> str:
+    words = ["emufloat", "tune", source]
+    for name, value in options.items():
+        if isinstance(value, bool):
+            words.append(f"--{name}" if value else f"--no-{name}")
+        elif value is not None:
+            words += [f"--{name}", str(value)]
+    return shlex.join(words)
+
+
+def _present(folder: Folder, tuning: Tuning) -> None:
+    from studies.figures.style import rendered  # Only this needs Matplotlib.
+
+    (name,) = folder.manifest["data"]
+    section = Section(f"How few bits will do for {name}?", findings=[str(tuning)])
+    if tuning.reached:
+        pictures = rendered(tuning.heatmap())
+        for suffix, content in pictures.items():
+            folder.write(f"sensitivity.{suffix}", content)
+        caption = "Each line alone in each format. What lines bear alone may fail together."
+        section.pictures = [Picture(pictures["png"], caption, "sensitivity")]
+        heading = "Iterations with one line narrowed (* with scaling only)"
+        section.tables = {heading: overview(tuning)}
+        section.notes = [f"The bytes come from a model. {traffic.MODEL}"]
+    folder.write("report.html", render_report(section, [], {folder.manifest["command"]: ""}))

@@ -141,7 +141,7 @@ def _underflows(run: Run, part: InstructionTrace) -> Iterator[Harm]:
     if at_the_end and underflows[-1] and not result[-1]:
         event = _to_zero(part.script.program.instructions[part.pc].op, spec, operand[-1])
         if len(sunk) and iterations[onset] < iterations[-1]:
-            event += f" (it first left the normal range at iteration {iterations[onset]})"
+            event += f" (it first sank below the normal range at iteration {iterations[onset]})"
         yield _harm(part.script, part.pc, iterations[-1], "to_zero", event, fatal=True)
 
 

@@ -187,10 +187,11 @@ def run(
 @app.command()
 def report(folder: Annotated[Path, Argument(help="An output folder.", metavar="DIR")]) -> None:
     """Draw a folder's figures and report again, without solving."""
-    from studies import paper, presentation
+    from studies import paper, presentation, tuning_output
     from studies.folders import read_manifest
 
-    (paper.redraw if read_manifest(folder).get("kind") == "paper" else presentation.redraw)(folder)
+    kinds = {"paper": paper, "tune": tuning_output}
+    kinds.get(read_manifest(folder).get("kind", ""), presentation).redraw(folder)
     print(f"The report is {folder / 'report.html'}.")
 
 

@@ -83,6 +83,8 @@ class _Side:
                 return (
                     name + ("\n" if roomy else "  ") + f"{as_spec(value).format.unit_roundoff:.1e}"
                 )
+            if self.name == "scaling":
+                return "on" if value else "off"
             return "none" if pd.isna(value) else literal(value)
 
         ticks = range(0, len(self.values), math.ceil(len(self.values) / _MOST_TICKS))

@@ -10,6 +10,7 @@ from matplotlib.patches import Rectangle
 
 from emufloat.specs import as_spec
 from studies.figures.style import panels_of
+from studies.plan import describe
 
 
 def sensitivity_heatmap(table: pd.DataFrame, target: float) -> Figure:
@@ -51,14 +52,13 @@ def sensitivity_heatmap(table: pd.DataFrame, target: float) -> Figure:
                     linewidth=1.3,
                 )
             )
-        ax.set(
-            xlabel="", ylabel="", title="with scaling" if rows["scaling"].iloc[0] else "no scaling"
-        )
+        ax.set(xlabel="", ylabel="", title=describe(rows.iloc[0], ["scaling"]))
         ax.tick_params(length=0, rotation=0, labelsize=8.5)
     figure.set_layout_engine("constrained")
     figure.colorbar(axes[0, 0].collections[0], ax=axes, label="Backward error", fraction=0.04)
     figure.suptitle(f"One line in a narrow format, the rest in fp64: iterations to {target:g}")
     figure.supxlabel(
-        "Framed cells miss the target, and show the error that they reach.", fontsize=9
+        "Framed cells miss it within the iterations allowed, and show their least error.",
+        fontsize=9,
     )
     return figure

@@ -195,9 +195,7 @@ def test_operators_get_and_give_numbers_of_their_line(variant):
     # For Saad's variant the measures call M_L⁻¹ too, on the unrounded true residual.
     pair = (lambda x: x / L) if variant == "saad" else divide, divide
     options = {"variant": variant, "precision": {"apply": "bf16", "matvec": "t20"}, "maxiter": 4}
-    operated = solvers.pcg(
-        scipy.sparse.linalg.aslinearoperator(A), p.b, pair, **options
-    )
+    operated = solvers.pcg(scipy.sparse.linalg.aslinearoperator(A), p.b, pair, **options)
     assert np.array_equal(operated.x, solvers.pcg(A, p.b, p.M, **options).x)
     assert np.array_equal(seen, emufloat.chop(seen, "bf16"))
 

@@ -1,0 +1,104 @@
+"""The generated code and its cache. Most of these need a process of their own."""
+
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import pytest
+from numba.core import event
+
+import emufloat
+import studies
+from emufloat.engine import kernels
+
+on_x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86-64")
+
+EVERY_PATH = """
+import hashlib, numpy as np, emufloat, studies
+digest, (a, b, c) = hashlib.sha256(), np.random.default_rng(0).integers(-2**63, 2**63, (3, 999)).view(float)
+for spec in ["fp16", "t50:up", "bf16:stochastic", "e4m3fn:odd:ftz", "fp64:zero"]:
+    on = emufloat.Arithmetic(spec, seed=1)
+    for values in (on.round(a), on.add(a, b), on.div(a, b), on.sqrt(a), on.fma(a, b, c)):
+        digest.update(np.where(np.isnan(values), 7.0, values).tobytes())
+table, histories = studies.sweep("anisotropic:9", apply="fp16,t40,bf16:stochastic", dots="fp64,fp32:fma",
+                                 scaling=[False, True], variant="split,saad", histories=True)
+digest.update(table.to_csv().encode() + np.concatenate([h["forward_error"] for h in histories]).tobytes())
+print(digest.hexdigest())
+"""
+
+
+def python(code, cwd=None, **environment):
+    inherited = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=cwd,
+        env=inherited | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip(), "compiling" in done.stderr
+
+
+@on_x86
+def test_the_bits_are_the_same_without_avx512_and_without_fma(tmp_path):
+    oldest = {
+        "NUMBA_CPU_NAME": "x86-64",
+        "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+    }
+    assert python(EVERY_PATH, **oldest) == (python(EVERY_PATH)[0], True)
+
+
+@on_x86
+def test_the_kernels_are_vector_code():
+    emufloat.Arithmetic("fp16").matvec([[1.0]], [1.0])
+    # Cached code cannot be inspected, so this compiles a copy.
+    kernel = numba.njit(kernels.product.signatures[:1], _nrt=False)(kernels.product.py_func)
+    code = kernel.inspect_asm(kernel.signatures[0])
+    assert re.search("addpd", code) and re.search("mulpd", code)
+    assert not re.search("(add|mul)sd", code)
+
+
+def test_new_formats_compile_nothing():
+    studies.sweep("poisson2d:5", apply="fp16")
+    with event.install_recorder("numba:compile") as recorder:
+        studies.sweep(
+            "poisson2d:5", apply="e4m1..e4m20,t30..t40:up", variant="saad,pipelined", scaling=True
+        )
+    assert recorder.buffer == []
+
+
+@pytest.fixture
+def copy(tmp_path):
+    source = Path(emufloat.__file__).parent
+    shutil.copytree(source, tmp_path / "emufloat", ignore=shutil.ignore_patterns("__pycache__"))
+    return tmp_path
+
+
+CHOP = "import emufloat; print(emufloat.chop(-2049, 'fp16'))"
+
+
+def test_the_cache_is_used_but_never_stale_and_may_be_damaged(copy):
+    assert python(CHOP, copy) == ("-2048.0", True)
+    assert python(CHOP, copy) == ("-2048.0", False)
+    for path in copy.rglob("*.nb[ic]"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert python(CHOP, copy) == ("-2048.0", True)
+    imported = copy / "emufloat" / "engine" / "rounding.py"
+    imported.write_text(imported.read_text("utf-8").replace(".with_sign_of(x)", ""), "utf-8")
+    assert python(CHOP, copy) == ("2048.0", True)
+
+
+def test_no_writable_cache_is_no_error(copy):
+    # Files stand where the folders would be, which stops even root.
+    for path in ("emufloat/__pycache__", "emufloat/engine/__pycache__", "home"):
+        (copy / path).touch()
+    home = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(copy / "home"))
+    assert python(CHOP, copy, **home) == ("-2048.0", True)
+    assert not list(copy.rglob("*.nbi"))
