@@ -104,10 +104,11 @@ def _range(run: Run, suspects: list[str]) -> Inquiry[Diagnosis | None]:
 
 
 def _is_aftermath(fatal: Harm, harms: list[Harm], run: Run) -> bool:
-    """Whether an overflow came only after underflow had long ended the run's progress."""
+    """Whether an overflow came only after another harm had derailed the run."""
+    earlier = {harm.cause for harm in harms if harm.grave and harm.order < fatal.order}
     long_stuck = fatal.iteration > 2 * run.progress["progress_age"] + CHECK_EVERY
-    earlier = (h.cause == "underflow" and h.grave and h.order < fatal.order for h in harms)
-    return bool(fatal.cause == "overflow" and long_stuck and any(earlier))
+    derailed = ("underflow" in earlier and long_stuck) or (earlier and _diverged(run))
+    return fatal.cause == "overflow" and bool(derailed)
 
 
 def _root_of(fatal: Harm, harms: list[Harm]) -> Harm:
@@ -197,7 +198,8 @@ def _precision(run: Run, brief: bool) -> Inquiry[Diagnosis | None]:
     guilty = sorted(low, key=lambda line: -precision[line].format.unit_roundoff)
     if len(low) > 1 and not brief:
         raised = dict.fromkeys(low, Spec())
-        alone = yield [_twin(run, raised | {line: precision[line]}) for line in guilty]
+        kept = {line: precision[line].with_unlimited_range() for line in guilty}
+        alone = yield [_twin(run, raised | {line: kept[line]}) for line in guilty]
         if not all(twin.succeeded for twin in alone):
             guilty = _worst(dict(zip(guilty, alone, strict=True)))[:1]
     return _blame_precision(run, exact, guilty)

@@ -20,14 +20,16 @@ on_x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reaso
 
 EVERY_PATH = """
 import hashlib, numpy as np, emufloat, studies
-digest, (a, b, c) = hashlib.sha256(), np.random.default_rng(0).integers(-2**63, 2**63, (3, 999)).view(float)
+digest = hashlib.sha256()
+a, b, c = np.random.default_rng(0).integers(-2**63, 2**63, (3, 999)).view(float)
 for spec in ["fp16", "t50:up", "bf16:stochastic", "e4m3fn:odd:ftz", "fp64:zero"]:
     on = emufloat.Arithmetic(spec, seed=1)
     for values in (on.round(a), on.add(a, b), on.div(a, b), on.sqrt(a), on.fma(a, b, c)):
         digest.update(np.where(np.isnan(values), 7.0, values).tobytes())
-table, histories = studies.sweep("anisotropic:9", apply="fp16,t40,bf16:stochastic", dots="fp64,fp32:fma",
-                                 scaling=[False, True], variant="split,saad", histories=True)
-digest.update(table.to_csv().encode() + np.concatenate([h["forward_error"] for h in histories]).tobytes())
+axes = dict(apply="fp16,t40,bf16:stochastic", dots="fp64,fp32:fma", scaling=[False, True])
+table, histories = studies.sweep("anisotropic:9", **axes, variant="split,saad", histories=True)
+digest.update(table.to_csv().encode())
+digest.update(np.concatenate([history["forward_error"] for history in histories]).tobytes())
 print(digest.hexdigest())
 """
 

@@ -59,6 +59,18 @@ def test_an_indefinite_matrix_is_not_blamed_on_the_format(variant, precision):
     assert verdict(result) == ("breakdown", "indefinite", "curvature")
 
 
+def test_a_saturation_is_the_root_of_the_overflow_that_it_leads_to():
+    precision = {"curvature": "fp16:sat", "x": "fp32"}
+    result = solve("anisotropic:9,1e4", None, precision=precision)
+    assert verdict(result) == ("breakdown", "overflow", "curvature")
+
+
+def test_too_few_bits_are_not_blamed_on_a_line_that_only_lacks_range():
+    A, precision = np.diag([1.0, 4, 16]), {"q": "t3", "rho": "fp16"}
+    result = solvers.pcg(A, [1, 1.01, 0.99], solvers.jacobi(A), "pipelined", precision)
+    assert verdict(result) == ("breakdown", "precision", "q")
+
+
 def test_an_operator_that_returns_nan():
     result = solvers.pcg(np.eye(2), [1, 2], lambda r: r * np.nan)
     assert verdict(result) == ("breakdown", "operator", "left")

@@ -19,10 +19,12 @@ BROWSER = next(
 )
 NASTY = '=1+1 <script>document.title="run"</script> $x_\\y$ & 100% ../é'
 PROBE = """<script>addEventListener("load", () => {
-  const heading = [...document.querySelectorAll("th")].find(th => th.textContent === "backward error");
+  const headings = [...document.querySelectorAll("th")];
+  const heading = headings.find(th => th.textContent === "backward error");
   const sorted = () => {
     heading.click();
-    return [...heading.closest("table").tBodies[0].rows].map(r => +r.cells[heading.cellIndex].dataset.number);
+    const rows = [...heading.closest("table").tBodies[0].rows];
+    return rows.map(row => +row.cells[heading.cellIndex].dataset.number);
   };
   document.body.textContent = JSON.stringify({
     title: document.title, text: document.body.innerText, up: sorted(), down: sorted(),
