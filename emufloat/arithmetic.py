@@ -192,7 +192,7 @@ class Arithmetic:
         out = np.empty(x.shape) if out is None else out
         unit, way = self._unit(self.spec), kernels.BY_TIER
         if self._counts is None and not self._traps:
-            way = _quickest_way(self.spec)
+            way = kernels.quickest_way(self.spec)
         kernels.round_array(unit, way, flat(x), np.asarray(out).reshape(-1))
         self._settle(unit, context, locate or (lambda t: np.unravel_index(t.element, x.shape)))
         return out
@@ -225,14 +225,6 @@ class Arithmetic:
         kernel(unit, stored.header, x, out, np.empty(LANES))
         self._settle(unit, name, lambda trap: (trap.row(len(out), descending=kind == UPPER),))
         return out
-
-
-def _quickest_way(spec: Spec) -> int:
-    if spec.rounding in ("up", "down", "zero") and spec.underflow == "gradual":
-        return kernels.BY_DIRECTION
-    if spec.stochastic:
-        return kernels.AT_RANDOM
-    return kernels.TO_NEAREST if spec.rounding == "nearest" else kernels.BY_TIER
 
 
 def _counts_of(unit: Unit) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 from emufloat.engine import unit as layout
 from emufloat.engine.bridge import traced
-from emufloat.engine.randomness import uniform
+from emufloat.engine.randomness import random_bits, uniform
 from emufloat.engine.rounding import (
     Exact,
     Grid,
@@ -120,7 +120,7 @@ def exact_operation(
 ) -> Floats:
     """One of OPERATIONS, correctly rounded, with its events counted. Unused operands are zero."""
     grid = Grid(unit, grid_start)
-    random = uniform(unit.pack(layout.KEY * LANES), place & ~SILENT)
+    random = uniform(random_bits(unit.pack(layout.KEY * LANES), place & ~SILENT))
 
     def compute(how: Any) -> Floats:
         head, tail, exponent = _exact_result(operation, grid, [a, b, c], how)

@@ -41,9 +41,23 @@ from emufloat.engine.vectors import (
     store,
     store_within,
 )
+from emufloat.formats import Format
+from emufloat.specs import Spec
 
-# How `round_array` may round. Only the first counts events; BY_DIRECTION needs gradual underflow.
-BY_TIER, TO_NEAREST, BY_DIRECTION, AT_RANDOM = range(4)
+# How `round_array` may round. Only the first counts events; see `quickest_way` for the others.
+BY_TIER, TO_NEAREST, NARROW, WIDE, BY_DIRECTION, AT_RANDOM = range(6)
+
+
+def quickest_way(spec: Spec) -> int:
+    numbers, gradual = spec.format, spec.underflow == "gradual"
+    if spec.stochastic:
+        return AT_RANDOM
+    if spec.rounding != "nearest":
+        return BY_DIRECTION if gradual and spec.rounding in ("up", "down", "zero") else BY_TIER
+    if gradual and numbers.precision < 53 and numbers.emax < 900:
+        return NARROW
+    plain = gradual and not spec.saturate and numbers == Format(numbers.precision)
+    return WIDE if plain else TO_NEAREST
 
 
 @compiled
@@ -55,6 +69,12 @@ def round_array(unit: Array, way: int, x: Array, out: Array) -> None:
     if way == TO_NEAREST:
         for start in range(0, whole, LANES):
             store(out, start, op.rounded_to_nearest(unit, load(x, start)))
+    elif way == NARROW:
+        for start in range(0, whole, LANES):
+            store(out, start, op.rounded_narrow(unit, load(x, start)))
+    elif way == WIDE:
+        for start in range(0, whole, LANES):
+            store(out, start, op.rounded_wide(unit, load(x, start)))
     elif way == BY_DIRECTION:
         for start in range(0, whole, LANES):
             store(out, start, op.rounded_by_direction(unit, load(x, start)))

@@ -6,18 +6,11 @@ Operands must already be numbers of the format or of the accumulator.
 
 from collections.abc import Callable
 
-from emufloat.engine import exact
+from emufloat.engine import exact, shortcuts
 from emufloat.engine import unit as layout
 from emufloat.engine.bridge import traced
-from emufloat.engine.randomness import uniform
-from emufloat.engine.rounding import (
-    Exact,
-    Grid,
-    is_extreme,
-    round_directed,
-    round_exactly,
-    round_to_nearest,
-)
+from emufloat.engine.randomness import random_bits, uniform
+from emufloat.engine.rounding import Exact, Grid, is_extreme, round_exactly
 from emufloat.engine.simd import LANES, Floats, Ints, Memory, branch
 
 
@@ -36,7 +29,7 @@ def _by_tier(
         return _exactly(operation, grid, operands, place)
 
     def short() -> Floats:
-        return round_to_nearest(grid, native)
+        return shortcuts.round_to_nearest(grid, native)
 
     def guarded() -> Floats:
         # Among its own subnormals, float64 has too few spare bits to be rounded again.
@@ -101,23 +94,37 @@ def narrowed(unit: Memory, total: Floats, place: Ints) -> Floats:
 
 @traced
 def rounded_to_nearest(unit: Memory, x: Floats) -> Floats:
-    return round_to_nearest(Grid(unit, layout.FORMAT_GRID), x)
+    return shortcuts.round_to_nearest(Grid(unit, layout.FORMAT_GRID), x)
+
+
+@traced
+def rounded_narrow(unit: Memory, x: Floats) -> Floats:
+    return shortcuts.round_narrow_to_nearest(Grid(unit, layout.FORMAT_GRID), x)
+
+
+@traced
+def rounded_wide(unit: Memory, x: Floats) -> Floats:
+    return shortcuts.round_wide_to_nearest(Grid(unit, layout.FORMAT_GRID), x)
 
 
 @traced
 def rounded_by_direction(unit: Memory, x: Floats) -> Floats:
-    return round_directed(Grid(unit, layout.FORMAT_GRID), x)
+    return shortcuts.round_directed(Grid(unit, layout.FORMAT_GRID), x)
 
 
 @traced
 def rounded_at_random(unit: Memory, x: Floats, place: Ints) -> Floats:
-    """The whole rule, written in place, where it sheds the events and the other modes."""
     grid = Grid(unit, layout.FORMAT_GRID, ("stochastic", "stochastic-equal"))
+    draw = random_bits(unit.fixed.pack(layout.KEY * LANES), place)
 
     def in_place() -> Floats:
+        """Written here, the whole rule sheds the events and the other modes."""
         zero = exact.unsplit(x)[1]
-        random = uniform(unit.fixed.pack(layout.KEY * LANES), place)
-        return round_exactly(grid, Exact(x, zero.as_floats(), zero), random)[0]
+        return round_exactly(grid, Exact(x, zero.as_floats(), zero), uniform(draw))[0]
 
-    extreme = is_extreme(x).any()
-    return branch(extreme, lambda: _exactly(exact.ROUND, grid, (x,), place), in_place, rare=True)
+    def out_of_line() -> Floats:
+        return _exactly(exact.ROUND, grid, (x,), place)
+
+    return shortcuts.round_at_random(
+        grid, x, draw, lambda: branch(is_extreme(x).any(), out_of_line, in_place, rare=True)
+    )

@@ -37,6 +37,11 @@ def derive_keys(keys: Ints, counters: Ints) -> Ints:
     return _draw(keys, counters)
 
 
-def uniform(keys: Ints, counters: Ints) -> Floats:
-    """Numbers from [0, 1), with 52 random bits."""
-    return (_draw(keys, counters) >> 12 | 1023 << 52).as_floats() - 1.0
+def random_bits(keys: Ints, counters: Ints) -> Ints:
+    """52 of them."""
+    return _draw(keys, counters) >> 12
+
+
+def uniform(bits: Ints) -> Floats:
+    """Those bits as a number from [0, 1)."""
+    return (bits | 1023 << 52).as_floats() - 1.0

@@ -1,4 +1,4 @@
-"""Rounding a pack to a grid: the whole rule, and two short ways for a float64."""
+"""Rounding a pack to a grid by the whole rule, with the events that this raises."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from emufloat.engine import unit as layout
 from emufloat.engine.simd import LANES, Floats, Ints, Mask, Memory, branch, maximum, minimum, where
 from emufloat.specs import ROUNDINGS
 
-_EXPONENT_FIELD, _ONE = 0x7FF << 52, 1023 << 52
+EXPONENT_FIELD, _ONE = 0x7FF << 52, 1023 << 52
 _EXPONENT_OF_ZERO = -5000
 
 
@@ -54,42 +54,10 @@ def split(x: Floats) -> tuple[Floats, Ints]:
     """m and e with x = m * 2**e and 1 <= |m| < 2; a zero, an infinity or a NaN is its own m."""
     subnormal = abs(x) < 2.0**-1022
     bits = where(subnormal, x * 2.0**64, x).bits
-    exponent = ((bits & _EXPONENT_FIELD) >> 52) - where(subnormal, 1023 + 64, 1023)
-    significand = (bits & ~_EXPONENT_FIELD | _ONE).as_floats()
+    exponent = ((bits & EXPONENT_FIELD) >> 52) - where(subnormal, 1023 + 64, 1023)
+    significand = (bits & ~EXPONENT_FIELD | _ONE).as_floats()
     ordinary = is_finite(x) & (x != 0.0)
     return where(ordinary, significand, x), where(ordinary, exponent, _EXPONENT_OF_ZERO)
-
-
-def round_to_nearest(grid: Grid, x: Floats) -> Floats:
-    """Round to nearest, ties to even, under any underflow and overflow rule."""
-    magnitude = abs(x)
-    bits = magnitude.bits
-    # Adding just under half a place, and the last kept bit, carries exactly when rounding goes up.
-    below_half, odd = grid.ints(layout.BELOW_HALF), bits & grid.ints(layout.LAST_BIT) != 0
-    normal = bits + where(odd, below_half + 1, below_half) & grid.ints(layout.KEPT_BITS)
-    # Tiny numbers are evenly spaced, and the shifter's last place is that spacing. NaN comes here.
-    shifter = grid.floats(layout.TINY_SHIFTER)
-    tiny = magnitude + shifter - shifter
-    rounded = where(magnitude >= grid.floats(layout.TINY_BELOW), normal.as_floats(), tiny)
-    overflows = rounded > grid.floats(layout.MAX)
-    return where(overflows, grid.floats(layout.INFINITY), rounded).with_sign_of(x)
-
-
-def round_directed(grid: Grid, x: Floats) -> Floats:
-    """Round up, down or toward zero, with gradual underflow."""
-    magnitude, kept = abs(x), grid.ints(layout.KEPT_BITS)
-    outward = (x < 0.0) & grid.mode_is("down") | (x > 0.0) & grid.mode_is("up")
-    normal = (where(outward, magnitude.bits + (kept ^ -1), magnitude.bits) & kept).as_floats()
-
-    def at_the_edges() -> Floats:
-        shifter, spacing = grid.floats(layout.TINY_SHIFTER), grid.floats(layout.SMALLEST)
-        nearest = magnitude + shifter - shifter
-        tiny = where(outward & (nearest < magnitude), nearest + spacing, nearest)
-        tiny = where(~outward & (nearest > magnitude), nearest - spacing, tiny)
-        return _limited(grid, x, where(magnitude >= grid.floats(layout.TINY_BELOW), normal, tiny))
-
-    inside = (magnitude >= grid.floats(layout.TINY_BELOW)) & (magnitude <= grid.floats(layout.MAX))
-    return branch((~inside).any(), at_the_edges, lambda: normal).with_sign_of(x)
 
 
 def is_extreme(x: Floats) -> Mask:
@@ -133,7 +101,7 @@ def round_exactly(grid: Grid, value: Exact, random: Floats) -> tuple[Floats, dic
         return result, flushed | small & lost | ~small & inexact
 
     limited, inexact = branch(small.any(), among_the_tiny, lambda: (rounded, inexact))
-    result = _limited(grid, head, limited)
+    result = limit(grid, head, limited)
     overflow = (limited > grid.floats(layout.MAX)) & (ordinary | (result != limited))
     events = {
         "inexact": inexact | overflow,
@@ -162,7 +130,7 @@ def _rounds_up(
     return (past_midpoint > threshold) | (past_midpoint == threshold) & tie_goes_up
 
 
-def _limited(grid: Grid, x: Floats, rounded: Floats) -> Floats:
+def limit(grid: Grid, x: Floats, rounded: Floats) -> Floats:
     """Apply the overflow rule to the rounded magnitude of x."""
     finite_overflow = where(
         x < 0.0, grid.floats(layout.NEGATIVE_OVERFLOW), grid.floats(layout.POSITIVE_OVERFLOW)

@@ -28,23 +28,25 @@ RECURSIVE, PAIRWISE, COMPENSATED = range(3)
 
 # Packs of a grid, which describes the numbers that a result may take. From MAX on they are floats.
 (
-    PRECISION,
     EMIN,
     TINY_QUANTUM,
     FLUSHES,
-    LAST_BIT,
+    LAST_PLACE,
     BELOW_HALF,
     KEPT_BITS,
     MAX,
     INFINITY,
     POSITIVE_OVERFLOW,
     NEGATIVE_OVERFLOW,
+    ROUNDS_TO_MAX,
+    MIN_NORMAL,
+    SHIFT,
     TINY_BELOW,
     TINY_SHIFTER,
     SMALLEST,
     UNSAFE_BELOW,
     GRID_SIZE,
-) = range(16)
+) = range(18)
 
 # Packs of a unit.
 MODE, FORMAT_GRID = 1, 2
@@ -130,17 +132,22 @@ def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
     rounds_in_float64_subnormals = numbers.emin - 2 * t - 2 < FP64.emin and numbers != FP64
 
     grid = np.zeros(GRID_SIZE, np.int64)
-    grid[PRECISION], grid[EMIN] = t, numbers.emin
+    grid[EMIN] = numbers.emin
     grid[TINY_QUANTUM], grid[FLUSHES] = tiny_quantum, flushes
     grid[KEPT_BITS] = -1 << dropped
-    if dropped:
-        grid[LAST_BIT], grid[BELOW_HALF] = 1 << dropped, (1 << dropped - 1) - 1
+    # With 53 bits nothing may be added, so the "last bit" is a magnitude's sign, which is clear.
+    grid[LAST_PLACE], grid[BELOW_HALF] = (dropped, (1 << dropped - 1) - 1) if dropped else (63, 0)
     floats = grid.view(np.float64)
     floats[MAX], floats[INFINITY] = numbers.max, infinity
     floats[POSITIVE_OVERFLOW] = (
         numbers.max if spec.rounding in ("zero", "odd", "down") else infinity
     )
     floats[NEGATIVE_OVERFLOW] = numbers.max if spec.rounding in ("zero", "odd", "up") else infinity
+    # The last magnitude that rounds to nearest without overflow; a tie goes to the even side.
+    midpoint = numbers.max + math.ldexp(t < 53, numbers.emax - t)
+    tie_stays = t == 53 or numbers.specials == "nan"
+    floats[ROUNDS_TO_MAX] = midpoint if tie_stays else math.nextafter(midpoint, 0)
+    floats[MIN_NORMAL], floats[SHIFT] = numbers.min_normal, 2.0**dropped
     floats[TINY_BELOW] = last_midpoint if flushes and t < 53 else numbers.min_normal
     floats[TINY_SHIFTER] = 2.0 ** (1000 if flushes else tiny_quantum + 52)
     floats[SMALLEST] = 2.0**tiny_quantum

@@ -10,7 +10,7 @@ from studies.cli.commands import app
 from studies.cli.display import complain, note
 
 _BAD_PATHS = (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError)
-_GO_ON = "Finished runs of a study are saved: the same command goes on from there."
+_GO_ON = "For a study, the same command goes on from the runs that were saved."
 
 
 class _Notes(logging.Handler):

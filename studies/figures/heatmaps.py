@@ -13,11 +13,18 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogFormatter, LogFormatterSciNotation, LogLocator, NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from emufloat.specs import as_spec
 from solvers.settings import PRECISION_KEYS
-from studies.figures.style import ROUNDOFFS, TITLES, literal, panels_of, require_columns
+from studies.figures.style import (
+    ROUNDOFFS,
+    TITLES,
+    literal,
+    panels_of,
+    power_label,
+    require_columns,
+)
 from studies.plan import axes_of, describe, failed, varying_axes
 
 MAX_PANELS = 16
@@ -206,8 +213,7 @@ def _add_scale(figure: Figure, axes: list[Any], norm: Any, measure: str) -> None
     steps = range(1, 10) if norm.vmax / norm.vmin < 5 else (1, 2, 5) if narrow else (1,)
     bar.ax.yaxis.set_major_locator(LogLocator(subs=list(steps), numticks=9 if not narrow else 30))
     bar.ax.yaxis.set_minor_locator(NullLocator())
-    formatter = LogFormatter if "iteration" in measure else LogFormatterSciNotation
-    bar.ax.yaxis.set_major_formatter(formatter(minor_thresholds=(math.inf, math.inf)))
+    bar.ax.yaxis.set_major_formatter("{x:g}" if "iteration" in measure else power_label)
     bar.ax.tick_params(labelsize=8.5)
     bar.outline.set_visible(False)
 

@@ -21,6 +21,7 @@ TITLES = {
     "best_iteration": "Best iteration",
 }
 ROUNDOFFS = {"left": "$u_L$", "right": "$u_R$"}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 COLOURS = sns.color_palette("colorblind")
 
 
@@ -42,7 +43,17 @@ def panels_of(table: pd.DataFrame, axes: list[str]) -> list[pd.DataFrame]:
     return [rows for _, rows in table.groupby(axes, sort=False, dropna=False)] if axes else [table]
 
 
+def power_label(value: float, _position: Any = None) -> str:
+    """A tick such as 2×10⁻⁹. Matplotlib's own, set as mathematics, take far longer to draw."""
+    digits, exponent = f"{value:.2e}".split("e")
+    factor = "" if float(digits) == 1 else f"{float(digits):g}×"
+    return f"{factor}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
+
+
 def tidy_up(ax: Any) -> None:
+    for axis in (ax.xaxis, ax.yaxis):
+        if axis.get_scale() == "log":
+            axis.set_major_formatter(power_label)
     ax.grid(color="0.92")
     ax.set_axisbelow(True)
     ax.minorticks_off()

@@ -13,10 +13,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from emufloat import Arithmetic, Format, chop
+from emufloat.specs import ROUNDINGS
 from tests.emufloat.operands import aimed, all_numbers
 from tests.oracles import ARITY, MPFR_MODES, Fractions, Mpfr, same_bits
 
 DETERMINISTIC = [*MPFR_MODES, "nearest-away", "nearest-zero", "odd"]
+
+formats = st.builds(
+    Format,
+    st.integers(2, 53) | st.sampled_from([24, 25, 26, 52, 53]),
+    st.integers(1, 1023) | st.just(1023),
+    st.none() | st.integers(-1022, 0),
+    specials=st.sampled_from(["ieee", "ieee", "nan", "finite"]),
+) | st.builds(Format, st.integers(2, 53))
+rules = st.sampled_from(["", "", ":ftz", ":nosub", ":sat", ":ftz:sat"])
 
 
 def check(oracle, name, operands):
@@ -41,17 +51,7 @@ def test_every_precision_against_mpfr(precision):
             check(Mpfr(f"{numbers}:{mode}:{rule}"), name, aimed(rng, numbers, name, 250))
 
 
-@given(
-    numbers=st.builds(
-        Format,
-        st.integers(2, 53) | st.sampled_from([24, 25, 26, 52, 53]),
-        st.integers(1, 1023) | st.just(1023),
-        st.none() | st.integers(-1022, 0),
-        specials=st.sampled_from(["ieee", "ieee", "nan", "finite"]),
-    ),
-    rule=st.sampled_from(["", ":ftz", ":nosub", ":sat", ":ftz:sat"]),
-    seed=st.integers(0, 2**32),
-)
+@given(numbers=formats, rule=rules, seed=st.integers(0, 2**32))
 @pytest.mark.parametrize("mode", DETERMINISTIC)
 def test_results_and_events_against_fractions(mode, numbers, rule, seed):
     rng = np.random.default_rng(seed)
@@ -69,6 +69,22 @@ def test_every_input_of_tiny_formats(name, mode):
     for operation, arity in ARITY.items():
         if arity < 3 or name == "e2m1":
             check(oracle, operation, np.array(list(itertools.product(numbers, repeat=arity))).T)
+
+
+@given(numbers=formats, rule=rules, seed=st.integers(0, 2**32))
+@pytest.mark.parametrize("mode", ROUNDINGS)
+def test_short_ways_to_round_give_the_bits_of_the_whole_rule(mode, numbers, rule, seed):
+    rng = np.random.default_rng(seed)
+    ends = [numbers.max, numbers.min_normal, numbers.min_subnormal, 1.0, 0.0, np.inf, np.nan]
+    with np.errstate(all="ignore"):
+        near = np.outer(ends, 1 + np.arange(-8, 8) * numbers.unit_roundoff / 4)
+        near = np.concatenate([near, np.nextafter(near, 0), np.nextafter(near, np.inf), near / 2])
+    anything = rng.integers(-(2**63), 2**63, 64).view(float)
+    odd_nans = np.array([2**63 - 1, -1] * 4).view(float)
+    x = np.concatenate([near.ravel(), -near.ravel(), anything, odd_nans, rng.uniform(-2, 2, 400)])
+    # Counting events forces the whole rule.
+    short, whole = (Arithmetic(f"{numbers}:{mode}{rule}", seed, count) for count in (False, True))
+    assert same_bits(short.round(x), whole.round(x)).all()
 
 
 def test_directed_addition_sees_a_far_smaller_operand():
