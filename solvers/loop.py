@@ -78,7 +78,8 @@ def advance(m: State, g: Gauges, w: Watch, starting: bool, steps: int, leave_at:
             if m.tracing:
                 _trace(m, w, pc, not starting and pc <= w.commit)
             if _any_failed(m, w, pc):
-                if _observe(m, g, w, False):
+                # A plain False or True would have numba compile a copy for each.
+                if _observe(m, g, w, np.bool_(False)):
                     return
                 if m.width == 1:
                     return
@@ -88,7 +89,7 @@ def advance(m: State, g: Gauges, w: Watch, starting: bool, steps: int, leave_at:
                     w.runs[run].age += w.runs[run].live
                 for lane in range(LANES):
                     m.clock[lane] += 1
-        if _observe(m, g, w, True):
+        if _observe(m, g, w, np.bool_(True)):
             return
 
 
@@ -122,7 +123,7 @@ def _trace(m: State, w: Watch, pc: int, before_commit: bool) -> None:
 
 
 @internal
-def _observe(m: State, g: Gauges, w: Watch, step_is_over: bool) -> int:
+def _observe(m: State, g: Gauges, w: Watch, step_is_over: np.bool_) -> int:
     """Measure, record and judge the runs that are due. Nonzero if a user's operator raised."""
     measured = False
     for run in range(m.width):

@@ -1,7 +1,9 @@
 """The whole paper: its study files, run as any others are, with one report and checked claims."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -13,11 +15,14 @@ from studies.format_table import format_table
 from studies.latex import to_latex
 from studies.output import run_study_file
 from studies.presentation import REPORT, Presentation
+from studies.processes import side_by_side
 from studies.report import Section, render_report
 from studies.results import TABLE, to_csv, with_least_errors
 from studies.study_files import SHIPPED
 from studies.sweeps import Progress
+from studies.threads import checked_jobs
 
+_MOST_PROCESSES = 4
 _INTRODUCTION = (
     "This reproduces the experiments of “Forward and backward error bounds for a mixed precision "
     "preconditioned conjugate gradient algorithm” by T. Bake, E. Carson and Y. Ma, and adds some "
@@ -33,17 +38,22 @@ def experiments() -> dict[str, Path]:
 
 def reproduce(out: Path, overwrite: bool, jobs: int | None, progress: Progress) -> pd.DataFrame:
     """Run every experiment into its own folder within `out`, and give the table of claims."""
-    files = experiments()
+    jobs = checked_jobs(jobs)
     shown: dict[str, Presentation] = {}
     with opened(out) as folder:
         folder.begin("paper", "paper", {}, overwrite)
         folder.reserve([REPORT, TABLE, "claims.csv", "table1.csv", "table1.tex"])
-        for name, path in files.items():
-            progress(len(shown), len(files))
-            shown[name] = run_study_file(path, folder.path / name, overwrite=overwrite, jobs=jobs)
-        progress(len(files), len(files))
-        folder.update(experiments=list(files))
-        return _summarize(folder, shown)
+        calls = {
+            name: partial(run_study_file, path, folder.path / name, overwrite=overwrite, jobs=jobs)
+            for name, path in experiments().items()
+        }
+        progress(0, len(calls))
+        with contextlib.closing(side_by_side(calls, min(jobs, _MOST_PROCESSES))) as finished:
+            for name, one in finished:
+                shown[name] = one
+                progress(len(shown), len(calls))
+        folder.update(experiments=list(calls))
+        return _summarize(folder, {name: shown[name] for name in calls})
 
 
 def redraw(out: Path) -> None:

@@ -7,7 +7,7 @@ from emufloat.engine import program as ops
 from emufloat.engine import state as words
 from emufloat.engine import unit as layout
 from emufloat.engine.bridge import call_back
-from emufloat.engine.jit import inlined, internal
+from emufloat.engine.jit import inlined, internal, merged
 from emufloat.engine.operations import rounded
 from emufloat.engine.program import ENTERED, NUMBER_A, NUMBER_B, SCALED_A, SCALED_B
 from emufloat.engine.randomness import derive_keys
@@ -29,7 +29,7 @@ from emufloat.engine.vectors import (
 )
 
 
-@inlined
+@merged
 def execute(m: State, pc: int) -> int:
     """Run instruction `pc`. The result is nonzero if the caller's operator raised an error."""
     word = m.code[pc]
@@ -123,7 +123,7 @@ def _scale_into(m: State, register: int, factor: Floats, target: int) -> None:
         scaling.rescale(source, factor, scaled, summary, m.width)
 
 
-@internal
+@merged
 def _compute_scaled(m: State, pc: int) -> None:
     """Move the operands to the top of the format's range, compute, and move the result back."""
     word, target = m.code[pc], load(m.targets, pc * LANES)

@@ -90,3 +90,8 @@ def internal(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Like `internal`, for a function that costs less than passing its many arrays would."""
     return _uncached(function, forceinline=True)
+
+
+def merged(function: Function) -> Function:
+    """Like `inlined`, for a function with one caller: its callees are then optimised once less."""
+    return _uncached(function, inline="always")
