@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse
 
 import solvers
+from emufloat.engine.operands import row_of_entries
 from emufloat.inputs import FloatArray, canonical_matrix
 from emufloat.naming import unknown_name
 from solvers.preconditioners import IDENTITY, as_preconditioner
@@ -81,7 +82,7 @@ class Problem:
         self._origin: Origin | None = None
         if b is None:
             self.x_true = np.full(n, 1 / math.sqrt(n)) if self.x_true is None else self.x_true
-            self.b = system.times(self.x_true)
+            self.b = _image(system, self.x_true)
         elif x_true is None:
             self.x_true = _accurate_solution(system)
             if self.x_true is None:
@@ -93,6 +94,13 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: n = {len(self.b)}>"
+
+
+def _image(system: System, x: FloatArray) -> FloatArray:
+    """A x, with the same bits on any machine; SciPy's product is fused on some."""
+    if (A := system.matrix) is None:
+        return system.times(x)
+    return np.bincount(row_of_entries(A), A.data * x[A.indices], system.n).astype(np.float64)
 
 
 def system_of(problem: Problem) -> System:

@@ -15,6 +15,7 @@ COMMENT_MARKS = ("%", "#", "!", "//")
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _BOM = "\ufeff"
 _DOS_END_OF_FILE = "\x1a"
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 # Python's float() also takes "1_000" and digits of other scripts, so the form is checked first.
 NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
@@ -66,7 +67,14 @@ def _decode_narrow(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+        # A stray byte in UTF-8 text must not garble its other characters.
+        text = data.decode("utf-8", "surrogateescape")
+        stray = len(_STRAY_BYTE.findall(text))
+        if len(data) - len(text) < stray:
+            return data.decode("cp1252", "replace")
+        return _STRAY_BYTE.sub(
+            lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text
+        )
 
 
 def _normalise(text: str) -> str:

@@ -32,6 +32,11 @@ def done_at_the_start(progress):
     return int(re.search(r"runs: (\d+)/", progress)[1])
 
 
+def heed_ctrl_c():
+    """A shell starts background jobs with Ctrl-C ignored, and that is inherited."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @pytest.fixture
 def unbroken(cli):
     Path("s.toml").write_text(LONG_STUDY)
@@ -43,24 +48,27 @@ def unbroken(cli):
 def test_real_kills_at_random_moments(cli, unbroken):
     rng, journal = random.Random(0), Path("out", JOURNAL)
     command = [sys.executable, "-m", "studies.cli", "run", "s.toml", "--out=out", "--jobs=1"]
+    starts = []
     for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
-        saved = len(list(journal.glob("*.npz")))
-        # A shell starts background jobs with Ctrl-C ignored, and that is inherited.
-        restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+        saved = set(journal.glob("*.npz"))
         with subprocess.Popen(
-            command, stderr=subprocess.PIPE, text=True, preexec_fn=restore
+            command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
         ) as process:
-            while process.poll() is None and len(list(journal.glob("*.npz"))) <= saved:
+            while process.poll() is None and set(journal.glob("*.npz")) <= saved:
                 time.sleep(0.005)
             time.sleep(rng.uniform(0, 0.1))
             process.send_signal(stop)
             printed = process.communicate()[1]
-        assert process.returncode == (130 if stop == signal.SIGINT else -stop)
+        starts.append(done_at_the_start(printed))
         assert "Traceback" not in printed
-    with pytest.raises(ValueError, match="unfinished"):
-        studies.load_results("out")
-    next(journal.glob("*.npz")).write_bytes(b"damaged")
-    assert 0 < done_at_the_start(cli("run s.toml --out out").err) < 256
+        if len(starts) <= 2:  # On a very fast machine the later ones may come too late.
+            assert process.returncode == (130 if stop == signal.SIGINT else -stop)
+            with pytest.raises(ValueError, match="unfinished"):
+                studies.load_results("out")
+    assert 0 == starts[0] < starts[1] < starts[2]
+    for part in sorted(journal.glob("*.npz"))[:1]:
+        part.write_bytes(b"damaged")
+    cli("run s.toml --out out")
     assert contents("out") == unbroken
     assert not journal.exists()
 

@@ -25,7 +25,7 @@ def test_strakos_is_the_papers_problem():
 def test_laplacians_equal_pyamgs(source, grid):
     p = problem(source)
     assert np.array_equal(p.A.toarray(), pyamg.gallery.poisson(grid).toarray())
-    assert np.array_equal(p.b, p.A @ np.full(len(p.b), 1 / np.sqrt(len(p.b))))
+    assert p.b == pytest.approx(p.A @ np.full(len(p.b), len(p.b) ** -0.5))
 
 
 def test_spectra():

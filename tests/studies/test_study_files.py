@@ -21,6 +21,11 @@ def test_a_study_file_as_editors_save_it(encoding):
     assert (study.title, study.sweep) == ("Strakoš", [{"left": ["fp32", "t4", "t5"]}])
 
 
+def test_a_stray_byte_does_not_garble_the_rest():
+    Path("s.toml").write_bytes(b"# caf\xe9\n" + STUDY.encode())
+    assert read_study(Path("s.toml")).title == "Strakoš"
+
+
 @pytest.mark.parametrize("path", sorted(SHIPPED.glob("*.toml")), ids=lambda path: path.stem)
 def test_shipped_studies_are_written_as_they_are_read(path):
     Path("s.toml").write_text(read_study(path).to_toml(), "utf-8")
