@@ -8,6 +8,7 @@ PARTS = {
     "rounding": rounding.rows,
     "paper": solving.paper_rows,
     "poisson": solving.poisson_rows,
+    "costs": solving.cost_rows,
     "size": growth.size_rows,
     "start": growth.start_rows,
 }

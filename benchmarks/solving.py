@@ -74,3 +74,24 @@ def poisson_rows(iterations: int = 200) -> Iterator[Row]:
     yield at_most(
         "the same through `sweep`, with diagnosis", beside, alone_swept / iterations, native, 3
     )
+
+
+def cost_rows() -> Iterator[Row]:
+    """What each choice of arithmetic or option costs one run."""
+    problem = studies.load_problem("poisson2d:100")
+    M = solvers.ichol(problem.A)
+    run = partial(solvers.pcg, problem.A, problem.b, M, rtol=0, maxiter=100, record_every=10)
+
+    def every_line(spec: str, **options: bool) -> partial[object]:
+        return partial(run, precision={"working": spec}, **options)
+
+    choices = {
+        f"`{spec}`": every_line(spec) for spec in ("fp32", "t40", "fp32:up", "fp32:stochastic")
+    }
+    choices |= {
+        f"`fp32`, `{option}=True`": every_line("fp32", **{option: True})
+        for option in ("scaling", "trace")
+    }
+    native, *times = best_times(run, *choices.values(), rounds=5)
+    for choice, seconds in zip(choices, times, strict=True):
+        yield Row(f"every line in {choice}", "the same run in fp64", f"{seconds / native:.1f}×")
