@@ -84,12 +84,14 @@ def _load_sparse(archive: zipfile.ZipFile, want: Want) -> sparse.csr_array:
 
     stored_shape = tuple(part("shape", most=64).tolist())
     shape = want.check(stored_shape, entries=0)
+    if len(stored_shape) == 1:  # SciPy stores a 1-D array as a row
+        shape = (1, shape[0])
     layout = part("format", "SU", most=1).astype(str).item()
     data = arrays.as_float64(part("data", "fiu"))
     if layout == "coo":
         if "coords.npy" in archive.namelist():
-            rows, *others = part("coords", most=2 * limits.MAX_ENTRIES)
-            columns = others[0] if others else np.zeros_like(rows)
+            *others, columns = part("coords", most=2 * limits.MAX_ENTRIES)
+            rows = others[0] if others else np.zeros_like(columns)
         else:
             rows, columns = part("row"), part("col")
         return arrays.from_triplets(rows, columns, data, shape)
@@ -103,8 +105,6 @@ def _load_sparse(archive: zipfile.ZipFile, want: Want) -> sparse.csr_array:
     pointers, indices = part("indptr", most=limits.MAX_ROWS + 1), part("indices")
     if layout == "csc":
         return arrays.from_columns(pointers, indices, data, shape)
-    if len(stored_shape) == 1:  # SciPy stores a 1-D array as a row
-        shape = (1, shape[0])
     # CSR is BSR with blocks of one entry.
     blocks = data if layout == "bsr" else data.reshape(-1, 1, 1)
     _, height, width = blocks.shape

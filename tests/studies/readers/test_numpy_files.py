@@ -22,6 +22,12 @@ def test_vectors(save, shape):
         assert_dense(read_vector(save(written(sparse.save_npz, layout(B.reshape(shape))))), B)
 
 
+@pytest.mark.parametrize("indices", [{"row": [0, 0], "col": [0, 2]}, {"coords": [[0, 2]]}])
+def test_a_sparse_vector_as_any_scipy_saves_it(save, indices):
+    content = written(lambda f: np.savez(f, format=b"coo", shape=[3], data=[4.0, 5.0], **indices))
+    assert_dense(read_vector(save(content)), np.array([4.0, 0.0, 5.0]))
+
+
 def test_named_arrays(save, refusal):
     path = save(written(np.savez_compressed, A=LOWER, b=B, x=B, notes=np.array([{}]), title="t"))
     system = read_system(path)
