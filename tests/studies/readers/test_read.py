@@ -79,7 +79,9 @@ def test_reference_matrices(reference_data):
         assert (matrix != matrix.T).nnz == 0, path
         assert (matrix.diagonal() > 0).all(), path
         if ".mtx" in path.suffixes:
-            assert (matrix != sparse.csr_array(scipy.io.mmread(path))).nnz == 0, path
+            assert (matrix != sparse.csr_array(scipy.io.mmread(path, spmatrix=False))).nnz == 0, (
+                path
+            )
 
 
 @pytest.mark.parametrize("names", [("494_bus.mat", "494_bus.mtx"), ("bcsstk01.rb", "bcsstk01.rsa")])
