@@ -58,9 +58,9 @@ def progress_bar(label: str) -> Iterator[Callable[..., None]]:
 
     columns = (label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     quarters: set[int] = set()
-    with Progress(
-        *columns, console=_errors, transient=True, disable=not _errors.is_terminal
-    ) as bar:
+    bar = Progress(*columns, console=_errors, transient=True)
+    # Not `disable=`: with it, some versions of rich still print an empty line.
+    with bar if _errors.is_terminal else contextlib.nullcontext():
         task = bar.add_task(label, total=None)
 
         def update(done: int, total: int | None = None) -> None:
