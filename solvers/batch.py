@@ -24,16 +24,14 @@ _WORK_PER_CALL = 5_000_000
 
 def uses_operators(run: Run) -> bool:
     """Whether the run calls functions of the user's; it then needs a machine of its own."""
-    operands = [run.system.operand, *run.M.operands.values()]
-    return not all(isinstance(operand, Operand) for operand in operands)
+    return not all(map(run.matrix_operand, run.operands))
 
 
 def batch_bytes(run: Run, emulated_lines: Collection[str]) -> int:
     """About how much memory a full batch takes, if these lines store a matrix for each run."""
-    program, operands = run.script.program, {"A": run.system.operand, **run.M.operands}
+    program = run.script.program
     stored = {step.operand for step in program.instructions if step.line in emulated_lines}
-    matrices = [operands.get(name or "") for name in stored]
-    entries = sum(operand.matrix.nnz for operand in matrices if isinstance(operand, Operand))
+    entries = sum(operand.matrix.nnz for operand in map(run.matrix_operand, stored) if operand)
     return 8 * LANES * (run.system.n * (len(program.vectors) + 3) + entries)
 
 
@@ -49,7 +47,7 @@ class Batch:
             program,
             system.n,
             [run.settings.lane for run in runs],
-            {system.operand_name: system.operand, **first.M.operands},
+            first.operands,
             counted,
             traps,
             SPARE_VECTORS,
@@ -77,12 +75,11 @@ class Batch:
 
     def _make_gauges(self) -> Gauges:
         run, width = self._first, self.machine.width
-        factor = run.M.operands.get("L")
         preconditioned = VARIANTS[run.settings.variant].preconditioned_residual
         through_factor = preconditioned and bool(run.M.factors("split").left)
         matrices = np.zeros((2, HEADER_SIZE), np.int64)
-        for row, operand in enumerate([run.system.operand, factor if through_factor else None]):
-            if isinstance(operand, Operand):
+        for row, name in enumerate(["A", "L" if through_factor else None]):
+            if operand := run.matrix_operand(name):
                 matrices[row] = operand.exact(width).header
         return Gauges(
             rhs=self.script.rhs,

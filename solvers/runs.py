@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from emufloat.engine.machine import Snapshot
+from emufloat.engine.operands import Operand
 from emufloat.inputs import FloatArray
 from solvers.loop import ATTAINED, CONVERGED, PROGRESS, RUNNING, STATUSES
 from solvers.measures import TRUE
@@ -93,6 +94,16 @@ class Run:
         variant = self.settings.variant
         factors = self.M.factors(VARIANTS[variant].side)
         return script_of(variant, factors, self.system.operand_name, self.refinement > 0)
+
+    @property
+    def operands(self) -> dict[str, Any]:
+        """A and the factors of M, by the names that the script gives them."""
+        return {self.system.operand_name: self.system.operand, **self.M.operands}
+
+    def matrix_operand(self, name: str | None) -> Operand | None:
+        """The operand of that name, unless there is none or it is a function of the user's."""
+        operand = self.operands.get(name or "")
+        return operand if isinstance(operand, Operand) else None
 
     @property
     def iterations(self) -> int:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 from emufloat.engine import program as ops
 from emufloat.specs import as_spec
-from solvers.diagnosis.ranges import operand_of
 from solvers.runs import Run
 
 MODEL = (
@@ -29,7 +28,7 @@ class Traffic:
             self._values[step.line] += sum(
                 n if r in script.program.vectors else 1 for r in registers
             )
-            if operand := operand_of(run, step.operand):
+            if operand := run.matrix_operand(step.operand):
                 self._values[step.line] += operand.matrix.nnz
                 self._index_bytes += 4 * (operand.matrix.nnz + n + 1)
                 self._weights[step.line] += n

@@ -10,7 +10,6 @@ from emufloat.engine.operands import row_of_entries
 from emufloat.engine.slices import UPPER
 from emufloat.events import Trap
 from solvers.batch import Batch
-from solvers.diagnosis.ranges import operand_of
 from solvers.diagnosis.verdict import Diagnosis, failing_site
 from solvers.runs import Run, Site
 
@@ -28,7 +27,7 @@ def failing_operations(run: Run, diagnosis: Diagnosis) -> list[str]:
 
 def _in_storage(run: Run, site: Site) -> str:
     step = run.script.program.instructions[site.pc]
-    operand = operand_of(run, step.operand)
+    operand = run.matrix_operand(step.operand)
     assert operand is not None
     spec, _, equilibrated = storage = run.settings.lane.storage(step.line or "")
     given = operand.equilibrated if equilibrated else operand.matrix.data
@@ -55,7 +54,7 @@ def _in_loop(run: Run, site: Site) -> str:
         f"computing {script.symbol(step.out)}"
     )
     if trap := Trap.read(machine.state.units[site.pc]):
-        operand = operand_of(run, step.operand)
+        operand = run.matrix_operand(step.operand)
         by_rows = operand is not None and not (step.op == ops.PRODUCT and trap.operation == "round")
         descending = operand is not None and operand.kind == UPPER
         index = (

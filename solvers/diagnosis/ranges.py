@@ -8,7 +8,7 @@ import numpy as np
 
 from emufloat.engine import program as ops
 from emufloat.engine import state as words
-from emufloat.engine.operands import Operand, row_of_entries, symmetric_weights
+from emufloat.engine.operands import row_of_entries, symmetric_weights
 from emufloat.engine.slices import GENERAL
 from emufloat.specs import Spec
 from solvers.runs import Run, Site
@@ -34,11 +34,6 @@ class Harm:
         return self.iteration, not self.site.in_storage, self.site.pc
 
 
-def operand_of(run: Run, name: str | None) -> Operand | None:
-    operand = run.system.operand if name == "A" else run.M.operands.get(name or "")
-    return operand if isinstance(operand, Operand) else None
-
-
 def lines_near_their_limits(run: Run, lines: Collection[str]) -> list[str]:
     """The lines that range events may have harmed, cheaply, from the sizes seen at the checks."""
     assert run.spans is not None
@@ -52,7 +47,7 @@ def lines_near_their_limits(run: Run, lines: Collection[str]) -> list[str]:
         if step.op == ops.DOT:  # Its result may be lost before any check sees it.
             low = min(low, lows[step.a] * lows[step.b])
             high = max(high, highs[step.a] * highs[step.b])
-        if operand := operand_of(run, step.operand):
+        if operand := run.matrix_operand(step.operand):
             low, high = min(low, operand.magnitudes[0]), max(high, operand.magnitudes[1])
         for numbers in run.settings.precision[step.line].formats:
             if low < numbers.min_normal * _MARGIN or high > numbers.max / _MARGIN:
@@ -67,7 +62,7 @@ def storage_harms(run: Run, lines: Collection[str]) -> Iterator[Harm]:
     idle = {"r0"} if not run.system.x0.any() and not run.refinement else set()
     seen = set()
     for pc, step in enumerate(instructions):
-        operand, line = operand_of(run, step.operand), step.line or ""
+        operand, line = run.matrix_operand(step.operand), step.line or ""
         if operand is None or line not in lines or line in seen:
             continue
         seen.add(line)

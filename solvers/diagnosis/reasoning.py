@@ -182,7 +182,7 @@ def _precision(run: Run, brief: bool) -> Inquiry[Diagnosis | None]:
     if run.status == "maxiter" and not (ahead and _does_better(exact, run)):
         return None
 
-    matrix = ranges.operand_of(run, "A")
+    matrix = run.matrix_operand("A")
     if "matvec" in low and matrix and (stored := _stored_system(run, matrix)):
         rounded = yield from _reference(run, stored)
         if _meets_indefiniteness(rounded):
@@ -208,7 +208,8 @@ def _precision(run: Run, brief: bool) -> Inquiry[Diagnosis | None]:
 def _stored_system(run: Run, matrix: Any) -> System | None:
     """The system with A as line `matvec` holds it, if that differs and is finite."""
     spec = run.settings.precision["matvec"].elementwise.with_unlimited_range()
-    values = matrix.values((spec, *run.settings.lane.storage("matvec")[1:2], False))
+    _, seed, _ = run.settings.lane.storage("matvec")
+    values = matrix.values((spec, seed, False))
     if np.array_equal(values, matrix.matrix.data) or not np.isfinite(values).all():
         return None
     stored = matrix.matrix.copy()
