@@ -238,6 +238,11 @@ def _event_kinds(kinds: Iterable[str]) -> frozenset[str]:
     return chosen
 
 
+def as_arithmetic(spec: str | Format | Arithmetic, seed: int | None) -> Arithmetic:
+    """The user's own `Arithmetic`, with its counters and random stream, unless a seed is given."""
+    return spec if isinstance(spec, Arithmetic) and seed is None else Arithmetic(spec, seed)
+
+
 def chop(
     x: ArrayLike,
     spec: str | Format | Arithmetic,
@@ -261,6 +266,4 @@ def chop(
     >>> float(chop(0.1, "bf16")), float(chop(0.1, "bf16:down"))
     (0.10009765625, 0.099609375)
     """
-    reusable = isinstance(spec, Arithmetic) and seed is None
-    arithmetic: Any = spec if reusable else Arithmetic(spec, seed)
-    return arithmetic.round(x, out)
+    return as_arithmetic(spec, seed).round(x, out)

@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from emufloat.arithmetic import Arithmetic
+from emufloat.arithmetic import Arithmetic, as_arithmetic
 from emufloat.formats import Format
 from emufloat.inputs import FloatArray
 
@@ -303,5 +303,5 @@ def array(x: Any, spec: str | Format | Arithmetic, seed: int | None = None) -> A
         raise ValueError(
             "x is sparse: use it as it is, since x @ v computes in the arithmetic of v"
         )
-    arithmetic = spec if isinstance(spec, Arithmetic) and seed is None else Arithmetic(spec, seed)
+    arithmetic = as_arithmetic(spec, seed)
     return Array(arithmetic.round(x), arithmetic)

@@ -13,6 +13,7 @@ import scipy.sparse
 
 from emufloat.engine.operands import Operand, row_of_entries
 from emufloat.engine.slices import GENERAL
+from emufloat.engine.vectors import padded_rows
 from emufloat.inputs import FloatArray, canonical_matrix, real_array, real_vector
 from solvers.measures import accurate_residual
 from solvers.notation import OPERATOR_PREFIX
@@ -158,7 +159,7 @@ class System:
     @cached_property
     def truth(self) -> FloatArray:
         """x and b − A x, padded to whole packs; zeros if x is not known."""
-        rows = np.zeros((2, -(-self.n // 8) * 8))
+        rows = np.zeros((2, padded_rows(self.n)))
         if self.x_true is not None:
             rows[:, : self.n] = self.x_true, self.residual(self.x_true)
         return rows

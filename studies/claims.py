@@ -72,10 +72,9 @@ def _(table: pd.DataFrame) -> tuple[str, bool]:
 )
 def _(table: pd.DataFrame) -> tuple[str, bool]:
     row = table.set_index("left").loc["fp16"]
-    holds = (row["status"], row["cause"]) == ("breakdown", "underflow") and 500 <= row[
-        "iterations"
-    ] <= 1000
-    return f"{row['status']} by {row['cause']} at {row['iterations']}", holds
+    status, cause, iterations = row[["status", "cause", "iterations"]]
+    holds = (status, cause) == ("breakdown", "underflow") and 500 <= iterations <= 1000
+    return f"{status} by {cause} at {iterations}", holds
 
 
 @_claim(

@@ -60,7 +60,7 @@ class ProblemEntry(_Table):
             problem = load_problem(
                 beside(self.source) if is_path(self.source) else self.source, **files
             )
-        if self.fingerprint not in (None, self.fingerprint and fingerprint(problem)):
+        if self.fingerprint and self.fingerprint != fingerprint(problem):
             raise ValueError(
                 f"the matrix or the vectors of {self.source} have changed since the study file was "
                 "written. Restore them; or, to run on the new ones, delete its line `fingerprint`."

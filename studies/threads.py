@@ -7,6 +7,7 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any
 
+from emufloat.engine.simd import LANES
 from emufloat.formats import whole_number
 from studies.plan import Record, Setup
 from studies.workloads import Task, Workload, calls_python, perform, task_bytes
@@ -38,7 +39,7 @@ def fit_to_memory(workloads: dict[Setup, Workload], tasks: Sequence[Task], jobs:
     for task in tasks:
         size = task_bytes(workloads[task.setup], task)
         task.batches = size <= budget
-        largest = max(largest, size if task.batches else size // 8)
+        largest = max(largest, size if task.batches else size // LANES)
     return int(max(1, min(jobs, budget / largest)))
 
 

@@ -17,7 +17,7 @@ from emufloat.engine.simd import LANES
 from emufloat.naming import unknown_name
 from emufloat.specs import Spec, as_spec
 from solvers.runs import Run
-from solvers.settings import Settings, lines_of
+from solvers.settings import MAX_ITERATIONS, Settings, lines_of
 from solvers.solve import solve_one
 from solvers.spectrum import vector_norm
 from studies.preconds import build_preconditioner, checked_precond, default_precond
@@ -238,16 +238,17 @@ def tune(
     baseline, traffic = _trial(exact.history, target), Traffic(Run(system, M, base))
     fp64_bytes = traffic.per_iteration(exact.precision, False)
     tuning = Tuning(
-        target,
-        False,
-        None,
-        False,
-        base.variant,
-        precond,
-        *baseline[1:],
-        baseline.iterations,
-        fp64_bytes,
-        fp64_bytes,
+        target=target,
+        reached=False,
+        precision=None,
+        scaling=False,
+        variant=base.variant,
+        precond=precond,
+        iterations=baseline.iterations,
+        backward_error=baseline.backward_error,
+        fp64_iterations=baseline.iterations,
+        bytes_per_iteration=fp64_bytes,
+        fp64_bytes_per_iteration=fp64_bytes,
     )
     if not baseline.reached:
         return tuning
@@ -256,7 +257,7 @@ def tune(
     size = system.norm * (system.solution_norm or vector_norm(exact.x))
     rtol = 0.99 * target * size / (system.b_norm or 1.0)
     base = replace(
-        base, rtol=rtol or None, maxiter=min(int(slowdown * baseline.iterations), 10**12)
+        base, rtol=rtol or None, maxiter=min(int(slowdown * baseline.iterations), MAX_ITERATIONS)
     )
     search = _Search(Workload(system, M), base, LADDERS[formats], target, jobs, progress)
     start = _Choice((0,) * len(lines_of(base.variant)), False)

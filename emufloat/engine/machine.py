@@ -19,6 +19,7 @@ from emufloat.engine.randomness import MAX_SEED, derive_key
 from emufloat.engine.simd import LANES
 from emufloat.engine.state import State
 from emufloat.engine.unit import aligned_zeros, blank_unit
+from emufloat.engine.vectors import padded_rows
 from emufloat.inputs import FloatArray
 from emufloat.specs import Spec
 
@@ -78,7 +79,7 @@ class Machine:
         self._stored: dict[Any, slices.StoredMatrix] = {}
         self._callback: Any = None
 
-        count, padded = len(program.instructions), -(-rows // LANES) * LANES
+        count, padded = len(program.instructions), padded_rows(rows)
         slots = np.full(len(program.names), -1)
         slots[sorted(program.vectors)] = range(len(program.vectors))
         keys = [derive_key(lane.seed, 0) for lane in self._lanes]

@@ -2,7 +2,7 @@
 
 from emufloat.engine.bridge import traced
 from emufloat.engine.jit import internal
-from emufloat.engine.rounding import is_finite
+from emufloat.engine.rounding import EXPONENT_FIELD, is_finite
 from emufloat.engine.simd import LANES, Floats, Memory, branch, maximum, minimum, where
 from emufloat.engine.vectors import (
     Array,
@@ -19,7 +19,7 @@ from emufloat.engine.vectors import (
 @traced
 def binade(x: Floats) -> Floats:
     """The largest power of two up to |x|, kept a normal number; 1 for zero, infinity and NaN."""
-    power = maximum((x.bits & 0x7FF << 52).as_floats(), 2.0**-1022)
+    power = maximum((x.bits & EXPONENT_FIELD).as_floats(), 2.0**-1022)
     return where(is_finite(x) & (x != 0.0), power, 1.0)
 
 

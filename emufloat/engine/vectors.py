@@ -30,6 +30,11 @@ Array = Any
 Number = Any
 
 
+def padded_rows(rows: int) -> int:
+    """`rows`, rounded up to whole packs."""
+    return -(-rows // LANES) * LANES
+
+
 @traced
 def filled(value: Number) -> Floats:
     return value.broadcast()

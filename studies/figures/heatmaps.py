@@ -18,6 +18,7 @@ from matplotlib.ticker import LogLocator, NullLocator
 from emufloat.specs import as_spec
 from solvers.settings import PRECISION_KEYS
 from studies.figures.style import (
+    OUTLINE,
     ROUNDOFFS,
     TITLES,
     literal,
@@ -36,7 +37,6 @@ _HATCHES = {
     "precision": "...",
     "maxiter": "---",
 }
-_OUTLINE = "#e8175d"
 
 
 def layout_of(
@@ -187,7 +187,7 @@ def heatmap(
     ]
     if outline:
         handles.append(
-            Line2D([], [], color=_OUTLINE, linewidth=2.5, label=outline.replace("_", " "))
+            Line2D([], [], color=OUTLINE, linewidth=2.5, label=outline.replace("_", " "))
         )
     if handles:
         figure.legend(
@@ -289,5 +289,5 @@ def _draw_outline(ax: Any, inside: set[tuple[int, int]]) -> None:
             if (row, column + 2 * step - 1) not in inside:
                 edges.append([(column + step, row), (column + step, row + 1)])
     ax.add_collection(
-        LineCollection(edges, colors=_OUTLINE, linewidths=2.5, capstyle="projecting", clip_on=False)
+        LineCollection(edges, colors=OUTLINE, linewidths=2.5, capstyle="projecting", clip_on=False)
     )

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from emufloat.specs import as_spec
-from studies.figures.style import panels_of
+from studies.figures.style import OUTLINE, panels_of
 from studies.plan import describe
 
 
@@ -48,7 +48,7 @@ def sensitivity_heatmap(table: pd.DataFrame, target: float) -> Figure:
                     0.9,
                     0.82,
                     fill=False,
-                    edgecolor="#e8175d",
+                    edgecolor=OUTLINE,
                     linewidth=1.3,
                 )
             )

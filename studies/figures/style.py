@@ -23,6 +23,7 @@ TITLES = {
 ROUNDOFFS = {"left": "$u_L$", "right": "$u_R$"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 COLOURS = sns.color_palette("colorblind")
+OUTLINE = "#e8175d"
 
 
 def literal(text: object) -> str:
