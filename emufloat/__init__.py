@@ -1,8 +1,9 @@
 """Custom floating-point formats and correctly rounded arithmetic in them."""
 
 from emufloat import scalar
-from emufloat.arithmetic import Arithmetic, chop
+from emufloat.arithmetic import Arithmetic
 from emufloat.arrays import array
+from emufloat.chopping import chop
 from emufloat.events import EventError
 from emufloat.formats import Format
 from emufloat.pychop_interface import Chop

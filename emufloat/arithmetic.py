@@ -1,32 +1,25 @@
-"""`Arithmetic` and `chop`: the engine, for NumPy arrays."""
+"""`Arithmetic`: the engine, for NumPy arrays."""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from emufloat import products
+from emufloat.context import Context, counts_of, event_kinds
 from emufloat.engine import exact, kernels
 from emufloat.engine import unit as layout
-from emufloat.engine.randomness import checked_seed, derive_key
-from emufloat.engine.simd import LANES
-from emufloat.engine.slices import GENERAL, LOWER, UPPER, Slices, StoredMatrix
-from emufloat.engine.unit import EVENTS, Unit, aligned_zeros, blank_unit, make_unit
-from emufloat.events import EventError, Events, Trap
+from emufloat.engine.randomness import derive_key
+from emufloat.engine.unit import make_unit
+from emufloat.events import Events
 from emufloat.formats import Format
-from emufloat.inputs import (
-    FloatArray,
-    canonical_matrix,
-    flat,
-    real_array,
-    real_vector,
-    triangular_matrix,
-)
+from emufloat.inputs import FloatArray, flat, real_array
 from emufloat.naming import unknown_name
 from emufloat.scalar import Handle
 from emufloat.specs import Spec, as_spec
@@ -63,10 +56,8 @@ class Arithmetic:
         raise_on: str | Iterable[str] = (),
     ) -> None:
         self.spec = as_spec(spec)
-        self._seed = 0 if seed is None and not self.spec.stochastic else checked_seed(seed)
-        self._calls = 0
-        self._counts = np.zeros(len(EVENTS), np.int64) if count else None
-        self._traps = _event_kinds([raise_on] if isinstance(raise_on, str) else raise_on)
+        kinds = [raise_on] if isinstance(raise_on, str) else raise_on
+        self._context = Context(self.spec, seed, count, kinds)
 
     def __str__(self) -> str:
         return str(self.spec)
@@ -87,18 +78,18 @@ class Arithmetic:
     @property
     def events(self) -> Events:
         """The events so far, those of rounding operands included."""
-        if self._counts is None:
+        if self._context.counts is None:
             raise ValueError(f"events are not counted: use Arithmetic({str(self)!r}, count=True)")
-        counts = self._counts
+        counts = self._context.counts
         if "handle" in vars(self):
-            counts = counts + _counts_of(self.handle.unit)
+            counts = counts + counts_of(self.handle.unit)
         return Events(*counts.tolist())
 
     @cached_property
     def handle(self) -> Handle:
         """What the functions of `emufloat.scalar` take in compiled code."""
-        unit = make_unit([self.spec.elementwise], count=self._counts is not None)
-        unit[layout.KEY] = derive_key(self._seed, 1, 0)
+        unit = make_unit([self.spec.elementwise], count=self._context.counts is not None)
+        unit[layout.KEY] = derive_key(self._context.seed, 1, 0)
         return Handle(unit)
 
     @contextlib.contextmanager
@@ -106,27 +97,27 @@ class Arithmetic:
         """Within a block, "raise" on or "ignore" kinds of event, as `numpy.errstate` does."""
         for action in set(actions.values()) - {"raise", "ignore"}:
             raise unknown_name("action", action, ["raise", "ignore"])
-        before = self._traps
+        before = self._context.traps
         raising = {kind for kind, action in actions.items() if action == "raise"}
-        self._traps = before - _event_kinds(actions) | raising
+        self._context.traps = before - event_kinds(actions) | raising
         try:
             yield self
         finally:
-            self._traps = before
+            self._context.traps = before
 
     def round(self, x: ArrayLike, out: FloatArray | None = None) -> Any:
         """Round a number or an array. `out` is a float64 array of its shape, and may be `x`."""
         values = real_array("x", x)
         if out is None:
-            return self._rounded(values, "round")[()]
+            return self._context.rounded(values, "round")[()]
         if not isinstance(out, np.ndarray) or out.dtype != np.float64 or out.shape != values.shape:
             raise ValueError(f"out must be a float64 array of shape {values.shape}")
         if not out.flags.writeable:
             raise ValueError("out is read-only")
         in_place = out is values or not np.may_share_memory(out, values)
-        if in_place and out.flags.c_contiguous and out.flags.aligned and not self._traps:
-            return self._rounded(values, "round", out)
-        out[...] = self._rounded(values, "round")
+        if in_place and out.flags.c_contiguous and out.flags.aligned and not self._context.traps:
+            return self._context.rounded(values, "round", out)
+        out[...] = self._context.rounded(values, "round")
         return out
 
     def add(self, a: ArrayLike, b: ArrayLike) -> Any:
@@ -153,49 +144,25 @@ class Arithmetic:
         """a * b + c, rounded once."""
         return self._elementwise(exact.FMA, a, b, c)
 
-    def dot(self, x: ArrayLike, y: ArrayLike) -> np.float64:
-        """The inner product of two vectors."""
-        first = real_vector("x", x)
-        second, result = real_vector("y", y, len(first)), np.empty(LANES)
-        unit = self._unit(self.spec)
-        kernels.dot(unit, first, second, x is y, result)
-        self._settle(unit, "dot", lambda trap: (min(trap.element, len(first) - 1),))
-        return result[0]
+    def dot(self, x: ArrayLike, y: ArrayLike, start: float = 0) -> np.float64:
+        """The inner product of two vectors, added to `start`."""
+        return products.dot(self._context, x, y, start)
 
     def matvec(self, A: Any, x: ArrayLike) -> FloatArray:
-        """A @ x for a dense or sparse matrix. Zeros of A take no part."""
-        matrix = canonical_matrix("A", A)
-        vector = self._rounded(real_vector("x", x, matrix.shape[1]), "matvec, rounding x")
-        return self._by_rows(kernels.product, "matvec", matrix, GENERAL, vector)
+        """A @ x for a dense, sparse or stored matrix. Zeros of A take no part."""
+        return products.matvec(self._context, A, x)
+
+    def matmul(self, A: Any, B: Any, start: ArrayLike | None = None) -> Any:
+        """A @ B for dense, sparse or stored matrices, added to `start`."""
+        return products.matmul(self._context, A, B, start)
 
     def solve_triangular(self, T: Any, b: ArrayLike, lower: bool = True) -> FloatArray:
-        """T⁻¹ b by substitution, for a dense or sparse triangular matrix."""
-        matrix = triangular_matrix("T", T, lower)
-        vector, kind = real_vector("b", b, matrix.shape[0]), LOWER if lower else UPPER
-        return self._by_rows(kernels.solve, "solve_triangular", matrix, kind, vector)
+        """T⁻¹ b by substitution, for a dense, sparse or stored triangular matrix."""
+        return products.solve_triangular(self._context, T, b, lower)
 
-    def _unit(self, spec: Spec) -> Unit:
-        unit = aligned_zeros(layout.PACKS, LANES).view(np.int64)
-        unit[...] = blank_unit((spec,), self._counts is not None, self._traps)
-        if spec.stochastic:
-            unit[layout.KEY] = derive_key(self._seed, 0, self._calls)
-            self._calls += 1
-        return unit
-
-    def _settle(self, unit: Unit, context: str, locate: Callable[[Trap], Any]) -> None:
-        if self._counts is not None:
-            self._counts += _counts_of(unit)
-        if self._traps and (trap := Trap.read(unit)):
-            raise EventError.at(trap, f"{self} {context}", tuple(map(int, locate(trap))))
-
-    def _rounded(self, x: FloatArray, context: str, out: Any = None, locate: Any = None) -> Any:
-        out = np.empty(x.shape) if out is None else out
-        unit, way = self._unit(self.spec), kernels.BY_TIER
-        if self._counts is None and not self._traps:
-            way = kernels.quickest_way(self.spec)
-        kernels.round_array(unit, way, flat(x), np.asarray(out).reshape(-1))
-        self._settle(unit, context, locate or (lambda t: np.unravel_index(t.element, x.shape)))
-        return out
+    def store(self, A: Any) -> Any:
+        """A matrix, rounded and laid out once, for products and solves that use it again."""
+        return products.store(self._context, A)
 
     def _elementwise(self, operation: int, *operands: ArrayLike) -> Any:
         name = exact.OPERATIONS[operation]
@@ -205,65 +172,15 @@ class Arithmetic:
         except ValueError:
             shapes = " and ".join(f"{key} has shape {x.shape}" for key, x in arrays.items())
             raise ValueError(f"{name}: the operands do not broadcast: {shapes}") from None
-        rounded = [self._rounded(x, f"{name}, rounding {key}") for key, x in arrays.items()]
+        rounded = [self._context.rounded(x, f"{name}, rounding {key}") for key, x in arrays.items()]
         full = [flat(x if x.shape == shape else np.broadcast_to(x, shape)) for x in rounded]
-        out, unit = np.empty(shape), self._unit(self.spec.elementwise)
+        out, unit = np.empty(shape), self._context.unit(self.spec.elementwise)
         a, b, c = itertools.islice(itertools.cycle(full), 3)
         kernels.elementwise(unit, operation, a, b, c, out.reshape(-1))
-        self._settle(unit, name, lambda trap: np.unravel_index(trap.element, shape))
+        self._context.settle(unit, name, lambda trap: np.unravel_index(trap.element, shape))
         return out[()]
-
-    def _by_rows(self, kernel: Any, name: str, matrix: Any, kind: int, x: FloatArray) -> FloatArray:
-        def entry(trap: Trap) -> tuple[Any, Any]:
-            row = np.searchsorted(matrix.indptr, trap.element, side="right") - 1
-            return row, matrix.indices[trap.element]
-
-        values = self._rounded(matrix.data, f"{name}, rounding the matrix", locate=entry)
-        slices = Slices.of(matrix, kind, width=1)
-        stored = StoredMatrix(slices, values[slices.entries])
-        out, unit = np.empty(matrix.shape[0]), self._unit(self.spec)
-        kernel(unit, stored.header, x, out, np.empty(LANES))
-        self._settle(unit, name, lambda trap: (trap.row(len(out), descending=kind == UPPER),))
-        return out
-
-
-def _counts_of(unit: Unit) -> Any:
-    return unit[layout.COUNTS : layout.TRAP].sum(axis=1)
-
-
-def _event_kinds(kinds: Iterable[str]) -> frozenset[str]:
-    chosen = frozenset(kinds)
-    for kind in chosen - set(EVENTS):
-        raise unknown_name("kind of event", kind, EVENTS)
-    return chosen
 
 
 def as_arithmetic(spec: str | Format | Arithmetic, seed: int | None) -> Arithmetic:
     """The user's own `Arithmetic`, with its counters and random stream, unless a seed is given."""
     return spec if isinstance(spec, Arithmetic) and seed is None else Arithmetic(spec, seed)
-
-
-def chop(
-    x: ArrayLike,
-    spec: str | Format | Arithmetic,
-    out: FloatArray | None = None,
-    seed: int | None = None,
-) -> Any:
-    """Round a number or an array of any shape.
-
-    Parameters
-    ----------
-    x : array_like
-    spec : str, Format or Arithmetic
-        An `Arithmetic` uses its own counters and random stream, unless `seed` is given.
-    out : ndarray of float64, optional
-        Where to write the result; it may be `x`.
-    seed : int, optional
-        For stochastic rounding; without one, every call draws afresh.
-
-    Examples
-    --------
-    >>> float(chop(0.1, "bf16")), float(chop(0.1, "bf16:down"))
-    (0.10009765625, 0.099609375)
-    """
-    return as_arithmetic(spec, seed).round(x, out)

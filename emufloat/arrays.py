@@ -11,6 +11,7 @@ import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from emufloat import products
 from emufloat.arithmetic import Arithmetic, as_arithmetic
 from emufloat.formats import Format
 from emufloat.inputs import FloatArray
@@ -113,7 +114,7 @@ class Array(NDArrayOperatorsMixin):
 
     def _compute(self, ufunc: Any, *values: Any) -> Any:
         if ufunc is np.matmul:
-            return self._matmul(*values)
+            return products.array_product(self.arithmetic._context, *values)
         if ufunc is np.square:
             return self.arithmetic.mul(values[0], values[0])
         if ufunc is np.reciprocal:
@@ -124,22 +125,8 @@ class Array(NDArrayOperatorsMixin):
             return ufunc(*values)
         raise _not_emulated(f"numpy.{ufunc.__name__}")
 
-    def _matmul(self, a: Any, b: Any) -> Any:
-        if not {a.ndim, b.ndim} <= {1, 2}:
-            raise _not_emulated("a matrix product of other than vectors and matrices")
-        if a.shape[-1] != b.shape[0]:
-            raise ValueError(f"matrix product: the shapes {a.shape} and {b.shape} do not match")
-        if b.ndim == 1:
-            return self.arithmetic.dot(a, b) if a.ndim == 1 else self.arithmetic.matvec(a, b)
-        if a.ndim == 1:
-            return self.arithmetic.matvec(b.T, a)
-        if scipy.sparse.issparse(b):
-            return self._matmul(b.T, a.T).T
-        columns = [self.arithmetic.matvec(a, column) for column in b.T]
-        return np.reshape(columns, (b.shape[1], a.shape[0])).T
-
     def __rmatmul__(self, other: Any) -> Any:
-        return self._like(self._matmul(self._operand(other), self._values))
+        return self._like(self._compute(np.matmul, self._operand(other), self._values))
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         name = f"{function.__module__}.{function.__name__}"

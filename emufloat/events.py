@@ -7,7 +7,8 @@ import numpy as np
 from emufloat.engine import unit as layout
 from emufloat.engine.exact import OPERATIONS
 from emufloat.engine.unit import EVENTS, Unit
-from emufloat.engine.vectors import MAX_ROWS, ROW_SHIFT, TERM_SHIFT
+from emufloat.engine.vectors import ROW_SHIFT, TERM_SHIFT
+from emufloat.matrices import MAX_ROWS
 
 _OPERAND_COUNTS = {"round": 1, "sqrt": 1, "fma": 3}
 

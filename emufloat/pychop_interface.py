@@ -22,7 +22,7 @@ _MODES = (
 
 
 class Chop:
-    """Rounds arrays when called, with pychop's arguments. docs/formats.md lists where they differ.
+    """Rounds arrays when called, with pychop's arguments. docs/arrays.md lists where they differ.
 
     Parameters
     ----------

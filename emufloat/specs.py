@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
-from emufloat.formats import FP64, Format, parse_format
+from emufloat.formats import FP64, Format, parse_format, whole_number
 from emufloat.naming import unknown_name
 
 ROUNDINGS = (
@@ -43,6 +43,7 @@ class Spec:
     accumulator: Format | None = None
     fused: bool = False
     summation: str = "recursive"
+    random_bits: int | None = None  # how many a stochastic rounding draws, if not all 52
 
     def __hash__(self) -> int:
         return hash(self._text)
@@ -54,6 +55,7 @@ class Spec:
     def _text(self) -> str:
         options = {
             self.rounding: self.rounding != "nearest",
+            f"bits={self.random_bits}": self.random_bits is not None,
             self.underflow: self.underflow != "gradual",
             "sat": self.saturate,
             f"acc={self.accumulator}": self.accumulator is not None,
@@ -85,7 +87,8 @@ class Spec:
     @cached_property
     def elementwise(self) -> Spec:
         """The same rounding, without the options that only kernels have."""
-        return _parse(str(Spec(self.format, self.rounding, self.underflow, self.saturate)))
+        rule = (self.format, self.rounding, self.underflow, self.saturate)
+        return _parse(str(Spec(*rule, random_bits=self.random_bits)))
 
     def with_unlimited_range(self) -> Spec:
         """The same precision and mode with fp64's range, the widest that there is."""
@@ -117,17 +120,24 @@ def _parse(text: str) -> Spec:
     name, *options = text.split(":")
     fields: dict[str, Any] = {"format": parse_format(name)}
     set_by: dict[str, str] = {}
+    value: Any
     for option in ("".join(option.split()).lower() for option in options):
         if option.startswith("acc="):
             field, value = "accumulator", parse_format(option.removeprefix("acc="))
+        elif option.startswith("bits="):
+            count = option.removeprefix("bits=")
+            number = int(count) if count.isdecimal() else count
+            field, value = "random_bits", whole_number(f"{text!r}: bits", number, 1, 52)
         elif option in _OPTIONS:
             field, value = _OPTIONS[option]
         else:
             known = [name for name in _OPTIONS if name not in SUMMATIONS]
-            raise unknown_name(f"option in {text!r}:", option, [*known, "acc=<format>"])
+            raise unknown_name(f"option in {text!r}:", option, [*known, "acc=<format>", "bits=<N>"])
         if fields.setdefault(field, value) != value:
             raise ValueError(f"{text!r}: the options {set_by[field]!r} and {option!r} conflict")
         set_by[field] = option
+    if "random_bits" in fields and fields.setdefault("rounding", "stochastic") != "stochastic":
+        raise ValueError(f"{text!r}: bits= belongs to the mode 'stochastic'")
     if fields.get("accumulator") == fields["format"]:
         del fields["accumulator"]
     return Spec(**fields)

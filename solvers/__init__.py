@@ -2,7 +2,7 @@
 
 from solvers import theory
 from solvers.diagnosis import Diagnosis
-from solvers.preconditioners import Factor, block_jacobi, cholesky, ichol, jacobi, ssor
+from solvers.preconditioners.factors import Factor, block_jacobi, cholesky, ichol, jacobi, ssor
 from solvers.result import Result
 from solvers.solve import pcg
 

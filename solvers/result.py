@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from emufloat.engine import gauges as measures
 from emufloat.inputs import FloatArray
-from solvers import measures
 from solvers.diagnosis import Diagnosis, diagnose
-from solvers.runs import Run
-from solvers.trace import line_traces
+from solvers.running.runs import Run
+from solvers.running.trace import line_traces
 
 MEASURES = ("backward_error", "forward_error", "updated_residual", "residual_gap")
 

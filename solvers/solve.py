@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from solvers.diagnosis import Diagnosis, Inquiries
-from solvers.pool import Pool, run_alone
-from solvers.preconditioners import Preconditioner, as_preconditioner
+from solvers.preconditioners.factors import Preconditioner, as_preconditioner
 from solvers.result import Result
-from solvers.runs import Run
+from solvers.running.pool import Pool, run_alone
+from solvers.running.runs import Run
 from solvers.settings import Settings, checked_precision
 from solvers.system import System
 

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from emufloat.engine.operands import Operand, row_of_entries
+from emufloat.engine.gauges import accurate_residual
+from emufloat.engine.operands import Operand
 from emufloat.engine.slices import GENERAL
 from emufloat.engine.vectors import padded_rows
-from emufloat.inputs import FloatArray, canonical_matrix, real_array, real_vector
-from solvers.measures import accurate_residual
+from emufloat.inputs import FloatArray, real_array, real_vector
+from emufloat.matrices import canonical_matrix, row_of_entries
 from solvers.notation import OPERATOR_PREFIX
 from solvers.spectrum import extreme_eigenvalues, vector_norm
 

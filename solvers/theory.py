@@ -28,7 +28,7 @@ from emufloat.engine.unit import make_unit
 from emufloat.formats import whole_number
 from emufloat.inputs import FloatArray
 from emufloat.specs import Spec
-from solvers.preconditioners import IDENTITY, Factor, as_preconditioner
+from solvers.preconditioners.factors import IDENTITY, Factor, as_preconditioner
 from solvers.result import Result
 from solvers.settings import MAX_ITERATIONS, checked_variant, resolve_precision
 from solvers.spectrum import extreme_eigenvalues

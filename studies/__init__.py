@@ -4,15 +4,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from studies.figures.curves import convergence
-    from studies.figures.heatmaps import heatmap
-    from studies.figures.magnitudes import ranges
-    from studies.latex import to_latex
-    from studies.problems import Problem, load_problem
+    from studies.problems.problem import Problem, load_problem
     from studies.readers import read_matrix
-    from studies.results import load_results
-    from studies.sweeps import sweep
-    from studies.tuning import tune
+    from studies.reports.figures.curves import convergence
+    from studies.reports.figures.heatmaps import heatmap
+    from studies.reports.figures.magnitudes import ranges
+    from studies.reports.latex import to_latex
+    from studies.store.results import load_results
+    from studies.sweeping import sweep
+    from studies.tuning.search import tune
 
 __all__ = [
     "Problem",
@@ -29,16 +29,16 @@ __all__ = [
 
 # Modules load on first use, so that `emufloat --help` imports neither numba nor Matplotlib.
 _HOMES = {
-    "Problem": "problems",
-    "convergence": "figures.curves",
-    "heatmap": "figures.heatmaps",
-    "load_problem": "problems",
-    "load_results": "results",
-    "ranges": "figures.magnitudes",
+    "Problem": "problems.problem",
+    "convergence": "reports.figures.curves",
+    "heatmap": "reports.figures.heatmaps",
+    "load_problem": "problems.problem",
+    "load_results": "store.results",
+    "ranges": "reports.figures.magnitudes",
     "read_matrix": "readers",
-    "sweep": "sweeps",
-    "to_latex": "latex",
-    "tune": "tuning",
+    "sweep": "sweeping",
+    "to_latex": "reports.latex",
+    "tune": "tuning.search",
 }
 
 

@@ -9,28 +9,28 @@ from pathlib import Path
 from typing import Any
 
 from solvers.solve import solve_one
-from studies import presentation
-from studies.cluster import connected
-from studies.figure_plans import check_figures, selected
-from studies.folders import Folder, opened
-from studies.generators import MACHINE_DEPENDENT
-from studies.plan import Plan, Record, Setup, describe, varying_axes
-from studies.presentation import STUDY, TRACES, Presentation
-from studies.problems import Problem, arrays_of, fingerprint, generator_name, is_path
-from studies.results import (
+from studies.problems.generators import MACHINE_DEPENDENT
+from studies.problems.problem import Problem, arrays_of, fingerprint, generator_name, is_path
+from studies.reports import presentation
+from studies.reports.figure_plans import check_figures, selected
+from studies.reports.presentation import STUDY, TRACES, Presentation
+from studies.store.archives import pack
+from studies.store.folders import Folder, opened
+from studies.store.results import (
     HISTORIES,
     TABLE,
-    Results,
     load_results,
     read_journal,
     save_results,
     save_to_journal,
 )
-from studies.storage import pack
-from studies.study_files import ProblemEntry, Study, read_study
-from studies.sweeps import Progress, records_of, results_of
-from studies.threads import checked_jobs
-from studies.workloads import Workload, prepare
+from studies.store.study_files import ProblemEntry, Study, read_study
+from studies.sweeps.cluster import connected
+from studies.sweeps.performing import Progress, records_of, results_of
+from studies.sweeps.plan import Plan, Record, Setup
+from studies.sweeps.tables import Results, describe, varying_axes
+from studies.sweeps.threads import checked_jobs
+from studies.sweeps.workloads import Workload, prepare
 
 _SECONDS_BETWEEN_SAVES = 0.25
 

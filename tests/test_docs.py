@@ -40,7 +40,7 @@ def test_the_kernels_are_what_the_manual_defines(summation, fused):
     wide = emufloat.Arithmetic("t10")
     names = {name: getattr(wide, name) for name in ("add", "sub", "mul", "fma")}
     names |= {"summation": summation, "fused": fused}
-    exec(next(code for _, code in blocks_of(ROOT / "docs/formats.md") if "def tree" in code), names)
+    exec(next(code for _, code in blocks_of(ROOT / "docs/kernels.md") if "def tree" in code), names)
     kernel = emufloat.Arithmetic(f"t9:acc=t10:sum={summation}" + ":fma" * fused)
     for x, y in kernel.round(np.random.default_rng(0).standard_normal((8, 2, 23))):
         total = names["accumulate"](0.0, 1, list(zip(x, y, strict=True)))

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import logging
-import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -16,12 +15,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @cache
-def _source_digest(package: str) -> str:
-    """A hash of a package's sources and the engine's: numba looks at one file only."""
-    digest = hashlib.sha256()
-    for name in sorted({"emufloat", package}):
-        for path in sorted(Path(sys.modules[name].__path__[0]).rglob("*.py")):
-            digest.update(path.read_bytes())
+def _source_digest(file: str) -> str:
+    """A hash of all the source that is compiled into a function: numba looks at one file."""
+    engine, digest = Path(__file__).parent, hashlib.sha256()
+    for path in [Path(file), engine.parent / "specs.py", *sorted(engine.rglob("*.py"))]:
+        digest.update(path.read_bytes())
     return digest.hexdigest()
 
 
@@ -40,7 +38,7 @@ class _NoCache(NullCache):
 class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file._source_stamp = _source_digest(function.__module__.partition(".")[0])
+        self._cache_file._source_stamp = _source_digest(function.__code__.co_filename)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -16,20 +16,12 @@ from emufloat.engine.simd import LANES
 from emufloat.engine.slices import GENERAL, LOWER, UPPER, Slices, StoredMatrix
 from emufloat.engine.unit import aligned_zeros
 from emufloat.inputs import FloatArray
+from emufloat.matrices import row_of_entries, symmetric_weights
 from emufloat.specs import Spec
 
 # How one run stores a matrix: the rounding, its seed, and whether it is equilibrated first.
 Storage = tuple[Spec, int, bool]
 EXACT_STORAGE: Storage = (Spec(), 0, False)
-
-
-def row_of_entries(matrix: scipy.sparse.csr_array) -> Any:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def symmetric_weights(sizes: FloatArray) -> FloatArray:
-    """Powers of two d with d² * sizes in [1/2, 2)."""
-    return np.ldexp(1.0, -(np.frexp(sizes)[1] // 2))
 
 
 class Operand:

@@ -1,4 +1,4 @@
-"""Sums of products under the kernel options `fma` and `sum`, as docs/formats.md defines them."""
+"""Sums of products under the kernel options `fma` and `sum`, as docs/kernels.md defines them."""
 
 from emufloat.engine import unit as layout
 from emufloat.engine.bridge import traced

@@ -23,7 +23,6 @@ from emufloat.engine.simd import (
 # A place has, from its low end: the step within a term, the term, and the row of a matrix.
 TERM_SHIFT, ROW_SHIFT = 6, 34
 TERM = 1 << TERM_SHIFT
-MAX_ROWS = 2**28 - 1
 
 # Arrays and numbers in numba code are `Memory` and single values by the time they arrive here.
 Array = Any

@@ -6,8 +6,8 @@ from typing import Any
 
 from solvers.diagnosis.reasoning import Inquiry, investigate
 from solvers.diagnosis.verdict import Diagnosis
-from solvers.pool import Pool
-from solvers.runs import Run
+from solvers.running.pool import Pool
+from solvers.running.runs import Run
 
 Verdict = tuple[Run, Diagnosis | None]
 

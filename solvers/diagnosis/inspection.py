@@ -6,12 +6,12 @@ import numpy as np
 
 from emufloat.engine import exact
 from emufloat.engine import program as ops
-from emufloat.engine.operands import row_of_entries
 from emufloat.engine.slices import UPPER
 from emufloat.events import Trap
-from solvers.batch import Batch
+from emufloat.matrices import row_of_entries
 from solvers.diagnosis.verdict import Diagnosis, failing_site
-from solvers.runs import Run, Site
+from solvers.running.batch import Batch
+from solvers.running.runs import Run, Site
 
 _NOT_FINITE = ("overflow", "invalid", "divide_by_zero")
 

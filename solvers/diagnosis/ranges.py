@@ -8,12 +8,12 @@ import numpy as np
 
 from emufloat.engine import program as ops
 from emufloat.engine import state as words
-from emufloat.engine.operands import row_of_entries, symmetric_weights
 from emufloat.engine.slices import GENERAL
+from emufloat.matrices import row_of_entries, symmetric_weights
 from emufloat.specs import Spec
-from solvers.runs import Run, Site
+from solvers.running.runs import Run, Site
+from solvers.running.trace import InstructionTrace, instruction_traces
 from solvers.scripts import Script
-from solvers.trace import InstructionTrace, instruction_traces
 
 # Variables whose largest entries stay this far inside a format's range come to no harm from it.
 _MARGIN = 2.0**40

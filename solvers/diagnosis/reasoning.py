@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from emufloat.engine import program as ops
+from emufloat.engine.gauges import TRUE
 from emufloat.specs import Spec
 from solvers.diagnosis import ranges
 from solvers.diagnosis.ranges import Harm
 from solvers.diagnosis.verdict import Diagnosis, ending, failing_site, last_symptom
-from solvers.loop import CHECK_EVERY
-from solvers.measures import TRUE
-from solvers.runs import Run
+from solvers.running.loop import CHECK_EVERY
+from solvers.running.runs import Run
 from solvers.settings import Settings
 from solvers.system import System
 from solvers.variants import VARIANTS, algorithm2

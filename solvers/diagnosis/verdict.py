@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from solvers.runs import Run, Site
+from solvers.running.runs import Run, Site
 
 
 @dataclass(frozen=True)

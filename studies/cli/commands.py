@@ -40,7 +40,7 @@ def paper(
     out: o.Out = Path("out-paper"), overwrite: o.Overwrite = False, jobs: o.Jobs = None
 ) -> None:
     """Reproduce the paper of Bake, Carson and Ma, and check its claims."""
-    from studies.paper import reproduce
+    from studies.paper.reproduction import reproduce
 
     with display.progress_bar("experiments") as progress:
         claims = reproduce(out, overwrite, jobs, progress)
@@ -81,10 +81,10 @@ def sweep(
     Each precision and solver option takes a list (fp64,fp16) or a range (t4..t24).
     """
     axes = o.axes_from(locals())
-    from studies.axes import checked_grid, require_few_enough
     from studies.output import run_into_folder
-    from studies.plan import Plan
-    from studies.problems import load_problem
+    from studies.problems.problem import load_problem
+    from studies.sweeps.axes import checked_grid, require_few_enough
+    from studies.sweeps.plan import Plan
 
     grids = [checked_grid(axes)]
     require_few_enough(grids, len(problems))
@@ -122,12 +122,12 @@ def solve(
     """Make one run, and explain it if it fails."""
     axes = o.axes_from(locals())
     from solvers.solve import solve_one
-    from studies.axes import checked_grid
-    from studies.plan import Plan
-    from studies.problems import load_problem
-    from studies.saved_runs import require_replaceable, save_run
-    from studies.storage import write_atomically
-    from studies.workloads import prepare
+    from studies.problems.problem import load_problem
+    from studies.store.archives import write_atomically
+    from studies.store.saved_runs import require_replaceable, save_run
+    from studies.sweeps.axes import checked_grid
+    from studies.sweeps.plan import Plan
+    from studies.sweeps.workloads import prepare
 
     grid = checked_grid(axes)
     for name in (name for name, values in grid.items() if len(values) > 1):
@@ -153,7 +153,7 @@ def solve(
         save_run(save, plan.problems[0], result)
         display.note(f"saved; `emufloat replay {save}` runs it again")
     if ranges:
-        from studies.figures import magnitudes, style
+        from studies.reports.figures import magnitudes, style
 
         kind = ranges.suffix[1:].lower()
         write_atomically(ranges, style.rendered(magnitudes.ranges(result), (kind,))[kind])
@@ -171,7 +171,7 @@ def run(
 ) -> None:
     """Run a study file."""
     from studies.output import run_study_file
-    from studies.study_files import find_study
+    from studies.store.study_files import find_study
 
     with display.progress_bar("runs") as progress:
         options = {
@@ -187,10 +187,12 @@ def run(
 @app.command()
 def report(folder: Annotated[Path, Argument(help="An output folder.", metavar="DIR")]) -> None:
     """Draw a folder's figures and report again, without solving."""
-    from studies import paper, presentation, tuning_output
-    from studies.folders import read_manifest
+    from studies.paper import reproduction
+    from studies.reports import presentation
+    from studies.store.folders import read_manifest
+    from studies.tuning import output as tuning_output
 
-    kinds = {"paper": paper, "tune": tuning_output}
+    kinds = {"paper": reproduction, "tune": tuning_output}
     kinds.get(read_manifest(folder).get("kind", ""), presentation).redraw(folder)
     print(f"The report is {folder / 'report.html'}.")
 
@@ -201,7 +203,7 @@ def replay(
 ) -> None:
     """Make a saved run again, confirm its bits, and show the operation that failed."""
     from solvers.diagnosis.inspection import failing_operations
-    from studies import saved_runs
+    from studies.store import saved_runs
 
     replayed = saved_runs.replay(file)
     result = replayed.result
@@ -242,8 +244,8 @@ def tune(
     jobs: o.Jobs = None,
 ) -> None:
     """Find the narrowest formats, line by line, that reach a backward error."""
-    from studies import tuning_output
-    from studies.problems import load_problem
+    from studies.problems.problem import load_problem
+    from studies.tuning import output as tuning_output
 
     files = {"rhs": rhs, "x0": x0, "factor": factor}
     options = {"target": target, "slowdown": slowdown, "formats": formats, "minimize": minimize}
@@ -277,7 +279,7 @@ def show_formats(
 ) -> None:
     """Show the precision and range of formats."""
     from emufloat.formats import NAMED
-    from studies.format_table import format_table
+    from studies.reports.format_table import format_table
 
     display.print_table(format_table(specs or NAMED))
 
@@ -287,7 +289,7 @@ def examples(
     name: Annotated[str | None, Argument(help="The study file to print.", metavar="[NAME]")] = None,
 ) -> None:
     """List the study files that come with emufloat, or print one to copy and edit."""
-    from studies.study_files import SHIPPED, find_study, read_study
+    from studies.store.study_files import SHIPPED, find_study, read_study
 
     if name:
         print(find_study(name).read_text("utf-8"), end="")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from solvers import Result
-    from studies.presentation import Presentation
+    from studies.reports.presentation import Presentation
 
 _MOST_ROWS = 32
 _errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -40,7 +40,7 @@ def print_json(facts: dict[str, Any]) -> None:
 
 
 def print_table(table: pd.DataFrame) -> None:
-    from studies.report import shown
+    from studies.reports.page import shown
 
     print(table.astype(object).map(shown).to_string(index=False))
 
@@ -73,7 +73,7 @@ def progress_bar(label: str) -> Iterator[Callable[..., None]]:
 
 
 def print_study(shown: Presentation, out: Path) -> None:
-    from studies.plan import OUTCOMES, varying_axes
+    from studies.sweeps.tables import OUTCOMES, varying_axes
 
     table = shown.results.table
     print_table(table[[*varying_axes(table), *OUTCOMES]].head(_MOST_ROWS))

@@ -1,0 +1,1 @@
+"""A system and settings go in; finished runs come out, made up to eight side by side."""

@@ -1,0 +1,66 @@
+"""Reading a traced run: the events and magnitudes of each instruction at each iteration."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emufloat.engine import program as ops
+from emufloat.engine import state as words
+from emufloat.engine.unit import EVENTS
+from emufloat.inputs import FloatArray
+from solvers.running.loop import TRACE_EVENTS, TRACE_EXTENTS
+from solvers.running.runs import Run
+from solvers.scripts import Script
+
+
+@dataclass
+class InstructionTrace:
+    """Every execution of one instruction."""
+
+    script: Script
+    pc: int
+    line: str
+    rows: FloatArray
+
+    @property
+    def iterations(self) -> Any:
+        """The number of the iterate that the step produces; 0 for the start."""
+        return self.rows[:, 0].astype(np.int64)
+
+    def count(self, kind: str) -> FloatArray:
+        return self.rows[:, TRACE_EVENTS + EVENTS.index(kind)]
+
+    def extent(self, which: int) -> FloatArray:
+        return self.rows[:, TRACE_EXTENTS + which]
+
+
+def instruction_traces(run: Run, lines: Any = None) -> Iterator[InstructionTrace]:
+    for script in dict.fromkeys(script for script, _ in run.traces):
+        rows = np.concatenate([chunk for owner, chunk in run.traces if owner is script])
+        for pc, step in enumerate(script.program.instructions):
+            if step.line and step.op != ops.CALL and (lines is None or step.line in lines):
+                own = rows[rows[:, 1] == pc]
+                if len(own):
+                    yield InstructionTrace(script, pc, step.line, own)
+
+
+def line_traces(run: Run) -> dict[str, dict[str, Any]]:
+    """For each line, by iteration: its event counts, and the range of its results' magnitudes.
+
+    "min" leaves zeros aside. Both it and "max" are NaN where the line did not run.
+    """
+    parts = list(instruction_traces(run))
+    length = 1 + max(run.iterations, *(part.iterations[-1] for part in parts))
+    traces: dict[str, dict[str, Any]] = {}
+    for part in parts:
+        blank = {kind: np.zeros(length, np.int64) for kind in EVENTS}
+        blank |= {name: np.full(length, np.nan) for name in ("min", "max")}
+        trace = traces.setdefault(part.line, {"iteration": np.arange(length), **blank})
+        for kind in EVENTS:
+            np.add.at(trace[kind], part.iterations, part.count(kind).astype(np.int64))
+        least, largest = part.extent(words.LEAST_RESULT), part.extent(words.LARGEST_RESULT)
+        np.fmin.at(trace["min"], part.iterations, np.where(largest == 0, 0.0, least))
+        np.fmax.at(trace["max"], part.iterations, np.where(np.isnan(largest), np.inf, largest))
+    return traces

@@ -1,0 +1,1 @@
+"""The paper's study files go in; one report comes out, with each claim checked."""

@@ -1,0 +1,1 @@
+"""A name, a file or arrays go in; a `Problem` and its preconditioners come out."""

@@ -1,0 +1,88 @@
+"""Preconditioners by name: `none`, `jacobi`, `ic0`, `ict:1e-3`, and so on."""
+
+from collections.abc import Callable
+from typing import Any
+
+import solvers
+from emufloat.naming import unknown_name
+from emufloat.specs import Spec
+from solvers.preconditioners.factors import IDENTITY, Preconditioner, as_preconditioner
+from studies.problems.parameters import parse_parameters
+from studies.problems.problem import Problem
+
+
+def _none(problem: Problem, spec: Spec) -> Preconditioner:
+    return IDENTITY
+
+
+def _own(problem: Problem, spec: Spec) -> Preconditioner:
+    if problem.M is None:
+        raise ValueError(f"{problem.name} has no preconditioner of its own")
+    M = as_preconditioner(problem.M, len(problem.b))
+    return M if spec == Spec() else M.factorized_in(spec)
+
+
+def _jacobi(problem: Problem, spec: Spec) -> Preconditioner:
+    return solvers.jacobi(problem.A, arithmetic=spec)
+
+
+def _block_jacobi(problem: Problem, spec: Spec, size: int = 4) -> Preconditioner:
+    return solvers.block_jacobi(problem.A, size, arithmetic=spec)
+
+
+def _ssor(problem: Problem, spec: Spec, omega: float = 1.0) -> Preconditioner:
+    return solvers.ssor(problem.A, omega, arithmetic=spec)
+
+
+def _ic0(problem: Problem, spec: Spec) -> Preconditioner:
+    return solvers.ichol(problem.A, arithmetic=spec)
+
+
+def _ict(problem: Problem, spec: Spec, droptol: float = 1e-3) -> Preconditioner:
+    return solvers.ichol(problem.A, droptol, arithmetic=spec)
+
+
+def _cholesky(problem: Problem, spec: Spec) -> Preconditioner:
+    return solvers.cholesky(problem.A, arithmetic=spec)
+
+
+_BUILDERS: dict[str, Callable[..., Preconditioner]] = {
+    "none": _none,
+    "own": _own,
+    "jacobi": _jacobi,
+    "block-jacobi": _block_jacobi,
+    "ssor": _ssor,
+    "ic0": _ic0,
+    "ict": _ict,
+    "cholesky": _cholesky,
+}
+
+
+def _parsed(precond: str) -> tuple[Callable[..., Preconditioner], dict[str, Any]]:
+    name = precond.partition(":")[0].replace("_", "-")
+    if name not in _BUILDERS:
+        raise unknown_name("preconditioner", name, _BUILDERS)
+    return _BUILDERS[name], parse_parameters(precond, _BUILDERS[name], skip=2)
+
+
+def checked_precond(precond: Any) -> str:
+    if not isinstance(precond, str):
+        raise ValueError(
+            f"it must be a name such as 'ic0', not {precond!r}; "
+            "give a preconditioner of your own as studies.Problem(A, M=...)"
+        )
+    precond = "".join(precond.lower().split())
+    _parsed(precond)
+    return precond
+
+
+def default_precond(problem: Problem) -> str:
+    return "own" if problem.M is not None else "none" if callable(problem.A) else "ic0"
+
+
+def build_preconditioner(problem: Problem, precond: str, spec: Spec) -> Preconditioner:
+    builder, arguments = _parsed(precond)
+    try:
+        return builder(problem, spec, **arguments)
+    except ValueError as error:
+        raise ValueError(f"precond {precond!r} for {problem.name}: {error}") from None

@@ -1,0 +1,76 @@
+"""Which figures a study gets, and whether they can be drawn, known before any run is made."""
+
+from typing import Any
+
+import pandas as pd
+
+from emufloat.naming import unknown_name
+from solvers.result import MEASURES
+from solvers.settings import PRECISION_KEYS
+from studies.reports.figures.heatmaps import MAX_PANELS, layout_of
+from studies.store.study_files import FigureEntry, Study
+from studies.sweeps.tables import BOUND_COLUMNS, OUTCOMES, axes_of
+
+_MOST_CURVES = 32
+
+
+def figures_of(study: Study, runs: pd.DataFrame, has_solution: bool = True) -> list[FigureEntry]:
+    """The study's own figures, or else those that suit a sweep with the axes of `runs`."""
+    if study.figure is not None:
+        return study.figure
+    measures = ["backward_error", *["forward_error"] * has_solution, "iterations"]
+    if "rtol" in runs and (runs["rtol"] == 0).any():
+        measures.append("best_iteration")
+    panels = layout_of(runs)[2]
+    shown = runs[panels].drop_duplicates()
+    where: dict[str, Any] = {}
+    for name in panels:  # Too many panels: fix axes at their first value until the rest fit.
+        if len(shown) > MAX_PANELS:
+            first = shown[name].iloc[:1]
+            where[name] = [None if pd.isna(value) else value for value in first.tolist()]
+            shown = shown[shown[name].isin(first)]
+    figures = [FigureEntry(kind="heatmap", measure=measure, where=where) for measure in measures]
+    return figures + [FigureEntry(kind="convergence")] * (len(runs) <= _MOST_CURVES)
+
+
+def selected(runs: pd.DataFrame, figure: FigureEntry) -> pd.DataFrame:
+    for name, values in figure.where.items():
+        runs = runs[runs[name].isin(values) | (runs[name].isna() & (None in values))]
+    return runs
+
+
+def check_figures(study: Study, runs: pd.DataFrame) -> None:
+    """`runs` needs only the axes."""
+    stems = set()
+    for number, figure in enumerate(study.figure or [], 1):
+        key = f"figure[{number}]"
+        _check_columns(key, figure, axes_of(runs), study.bounds)
+        rows = selected(runs, figure)
+        if rows.shape[0] == 0:
+            raise ValueError(f"{key}.where matches no run")
+        panels = layout_of(rows, figure.x, figure.y)[2] if figure.kind == "heatmap" else []
+        panels = [figure.panels] if figure.kind == "convergence" and figure.panels else panels
+        if panels and len(rows[panels].drop_duplicates()) > MAX_PANELS:
+            raise ValueError(
+                f"{key}: the values of {', '.join(panels)} make more than {MAX_PANELS} panels; "
+                "select some with `where`"
+            )
+        if figure.stem.lower() in stems:
+            raise ValueError(f"{key}.name: two figures are called {figure.stem!r}")
+        stems.add(figure.stem.lower())
+
+
+def _check_columns(key: str, figure: FigureEntry, axes: list[str], has_bounds: bool) -> None:
+    outcomes = [*OUTCOMES[2:], *(BOUND_COLUMNS if has_bounds else ())]
+    choices = {
+        "measure": list(MEASURES) if figure.kind == "convergence" else outcomes,
+        "outline": ["assumptions_hold"] if has_bounds else [],
+    }
+    named = {field: getattr(figure, field) for field in ("measure", "outline", "x", "y", "panels")}
+    if figure.kind == "slopes":
+        named["x"], choices["x"] = figure.x or "left", [a for a in axes if a in PRECISION_KEYS]
+    for field, value in [*named.items(), *(("where", name) for name in figure.where)]:
+        known = choices.get(field, axes)
+        if value is not None and value not in known:
+            listing = ", ".join(known) or "none in this study"
+            raise unknown_name(f"column in {key}.{field}:", value, known, listing)

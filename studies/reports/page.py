@@ -1,0 +1,75 @@
+"""The report: one HTML file that needs nothing else."""
+
+import base64
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib import metadata
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+import emufloat
+
+MOST_ROWS = 2000
+
+
+@dataclass
+class Picture:
+    png: bytes
+    caption: str
+    file: str
+
+    @property
+    def data(self) -> str:
+        return base64.b64encode(self.png).decode()
+
+
+@dataclass
+class Section:
+    title: str
+    introduction: str | None = None
+    findings: list[str] = field(default_factory=list)
+    explanations: dict[str, dict[str, str]] = field(default_factory=dict)
+    pictures: list[Picture] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    folder: str | None = None  # of a part that has a report of its own
+
+
+def shown(value: Any) -> str:
+    """A table's value as a reader wants it."""
+    if pd.isna(value):
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    if abs(value) < 1e5 and value % 0.5 == 0:
+        return f"{value:.6g}"
+    return f"{value:.3g}" if 0.01 <= abs(value) < 1000 else f"{value:.2e}"
+
+
+def _sort_key(value: Any) -> str:
+    """What the page's script sorts a number by; text has none."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or math.isnan(value):
+        return ""
+    return repr(value).replace("inf", "Infinity")
+
+
+def render_report(lead: Section, parts: Sequence[Section], recipes: dict[str, str]) -> str:
+    """`recipes` maps each command that repeats the work to the file that it reads, if any."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("studies.reports"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(shown=shown, sort_key=_sort_key)
+    versions = [f"emufloat {emufloat.__version__}"]
+    versions += [f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba")]
+    template = environment.get_template("report.html")
+    return template.render(
+        lead=lead, parts=parts, recipes=recipes, versions=versions, most_rows=MOST_ROWS
+    )

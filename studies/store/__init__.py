@@ -1,0 +1,1 @@
+"""Records, studies and single runs go in; versioned files come out, and are read back."""

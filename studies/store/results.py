@@ -1,0 +1,109 @@
+"""A study's results in its folder: the table, the histories, and the journal of a run under way."""
+
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from solvers.result import MEASURES
+from studies.store.archives import pack, unpack
+from studies.store.folders import Folder, read_manifest
+from studies.sweeps.plan import Record
+from studies.sweeps.tables import TEXT_COLUMNS, History, Results, tidy_table
+
+TABLE, HISTORIES = "results.csv", "histories.npz"
+
+# A spreadsheet would run text that starts with one of these; an apostrophe keeps it text.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_WORDS = {"": None, "true": True, "false": False}
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    def as_text(value: Any) -> Any:
+        return (
+            f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+        )
+
+    text = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    safe = table.assign(**{name: table[name].map(as_text) for name in text})
+    return str(safe.to_csv(index=False, lineterminator="\n"))
+
+
+def _from_csv(content: bytes) -> pd.DataFrame:
+    def value(column: str, text: str) -> Any:
+        if column in TEXT_COLUMNS:
+            return text.removeprefix("'")
+        if text.lower() in _WORDS:
+            return _WORDS[text.lower()]
+        return int(text) if text.isdecimal() else float(text)  # pandas may miss the last bit.
+
+    table = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
+    return tidy_table({name: [value(name, text) for text in table[name]] for name in table})
+
+
+def _packed(histories: Sequence[History]) -> dict[str, Any]:
+    """Run i has the entries from starts[i] up to starts[i + 1] of each measure."""
+    starts = np.cumsum([0, *(len(history["iteration"]) for history in histories)])
+    joined = {key: np.concatenate([h[key] for h in histories]) for key in ("iteration", *MEASURES)}
+    return {"starts": starts, **joined}
+
+
+def _unpacked(arrays: dict[str, Any]) -> list[History]:
+    spans = zip(arrays["starts"][:-1], arrays["starts"][1:], strict=True)
+    return [
+        {key: arrays[key][start:end] for key in ("iteration", *MEASURES)} for start, end in spans
+    ]
+
+
+def save_to_journal(folder: Folder, records: Sequence[Record]) -> None:
+    header = {"records": [[record.index, record.outcome, record.explanation] for record in records]}
+    content = pack("journal", header, _packed([record.history for record in records]))
+    folder.add_to_journal(f"{records[0].index:06}", content)
+
+
+def read_journal(folder: Folder) -> dict[int, Record]:
+    records = {}
+    for part in folder.journal():
+        try:
+            header, arrays = unpack(part, "journal")
+        except ValueError:  # Its runs are simply made again.
+            continue
+        for (index, outcome, text), history in zip(
+            header["records"], _unpacked(arrays), strict=True
+        ):
+            records[index] = Record(index, outcome, history, text)
+    return records
+
+
+def save_results(folder: Folder, results: Results) -> None:
+    folder.write(HISTORIES, pack("file of histories", {}, _packed(results.histories)))
+    folder.write(TABLE, to_csv(results.table))
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """The table and the histories of a finished study: ``table, histories = load_results("out")``.
+
+    `histories[i]` belongs to row i, and has the arrays of `Result.history`.
+    """
+    path = Path(folder).expanduser()
+    manifest = read_manifest(path)
+    if manifest.get("kind") != "study":
+        raise ValueError(
+            f"{path} holds the output of `emufloat {manifest.get('kind')}`, not one study"
+        )
+    if not manifest.get("complete"):
+        raise ValueError(
+            f"the study in {path} is unfinished: run its command again to go on with it"
+        )
+    histories = _unpacked(unpack(path / HISTORIES, "file of histories")[1])
+    try:
+        table = _from_csv((path / TABLE).read_bytes())
+        if len(table) != len(histories) or "status" not in table:
+            raise ValueError(f"it should have {len(histories)} runs")
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{path / TABLE} is missing or damaged: {error}") from None
+    return Results(table, histories)

@@ -1,0 +1,171 @@
+"""Study files: TOML that names problems, grids of runs, and figures."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import tomli_w
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+
+from emufloat.naming import unknown_name
+from studies.problems.problem import Problem, fingerprint, is_path, load_problem, problem_from
+from studies.readers import decode_text
+from studies.store.archives import FORMAT_VERSION, require_readable_version, unpack
+from studies.sweeps.axes import Grid, checked_grid, require_few_enough
+
+MAX_STUDY_BYTES = 10_000_000
+_PACKAGED = Path(__file__).parents[1] / "data"
+SHIPPED = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "data"
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _as_problems(value: Any) -> Any:
+    return [{"source": item} if isinstance(item, str) else item for item in _as_list(value)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class ProblemEntry(_Table):
+    source: str
+    name: str | None = None
+    rhs: str | None = None
+    x0: str | None = None
+    factor: str | None = None
+    stored: str | None = None  # a copy of the numbers, which is used in place of the source
+    fingerprint: str | None = None
+
+    def load(self, folder: Path) -> Problem:
+        def beside(path: str) -> Path:
+            return folder / Path(path).expanduser()
+
+        if self.stored:
+            try:
+                problem = problem_from(
+                    unpack(beside(self.stored), "stored problem")[1], self.source
+                )
+            except KeyError as error:
+                raise ValueError(f"{beside(self.stored)} is damaged: it lacks {error}") from None
+        else:
+            files = {
+                key: beside(path) for key in ("rhs", "x0", "factor") if (path := getattr(self, key))
+            }
+            problem = load_problem(
+                beside(self.source) if is_path(self.source) else self.source, **files
+            )
+        if self.fingerprint and self.fingerprint != fingerprint(problem):
+            raise ValueError(
+                f"the matrix or the vectors of {self.source} have changed since the study file was "
+                "written. Restore them; or, to run on the new ones, delete its line `fingerprint`."
+            )
+        problem.name = self.name or problem.name
+        return problem
+
+
+class FigureEntry(_Table):
+    kind: Literal["heatmap", "convergence", "slopes", "ranges"]
+    name: str | None = Field(default=None, pattern=r"^[A-Za-z0-9][\w.-]{0,80}$")
+    caption: str | None = None
+    measure: str | None = None
+    x: str | None = None
+    y: str | None = None
+    panels: str | None = None
+    outline: str | None = None
+    log_iterations: bool = False
+    where: dict[str, Any] = {}
+
+    @field_validator("where")
+    @classmethod
+    def _canonical(cls, where: dict[str, Any]) -> dict[str, Any]:
+        named = {"problem": _as_list(where["problem"])} if "problem" in where else {}
+        return named | checked_grid(
+            {key: value for key, value in where.items() if key != "problem"}
+        )
+
+    @property
+    def stem(self) -> str:
+        return self.name or (
+            self.measure or "backward_error" if self.kind == "heatmap" else self.kind
+        )
+
+
+class Study(_Table):
+    format_version: int = FORMAT_VERSION
+    title: str | None = None
+    description: str | None = None
+    bounds: bool = False
+    problem: Annotated[list[ProblemEntry], BeforeValidator(_as_problems), Field(min_length=1)]
+    sweep: Annotated[list[Grid], BeforeValidator(_as_list), Field(min_length=1)] = [{}]
+    figure: Annotated[list[FigureEntry], BeforeValidator(_as_list)] | None = None
+
+    @field_validator("sweep", mode="before")
+    @classmethod
+    def _canonical(cls, grids: Any) -> Any:
+        if not all(isinstance(grid, dict) for grid in _as_list(grids)):
+            raise ValueError("it must be a table of axes, or a list of such tables")
+        return [checked_grid(grid) for grid in _as_list(grids)]
+
+    def to_toml(self) -> str:
+        def plain(grid: Grid) -> dict[str, Any]:
+            named = {
+                key: ["none" if v is None else v for v in values] for key, values in grid.items()
+            }
+            return {key: values[0] if len(values) == 1 else values for key, values in named.items()}
+
+        content: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        content |= self.model_dump(exclude_defaults=True)
+        content["sweep"] = [plain(grid) for grid in self.sweep]
+        for figure in content.get("figure", []):
+            figure.update({"where": plain(figure["where"])} if "where" in figure else {})
+        single = {key: content[key][0] for key in ("problem", "sweep") if len(content[key]) == 1}
+        return tomli_w.dumps(content | single)
+
+
+def find_study(name: str | os.PathLike[str]) -> Path:
+    """A study file by its path, by its folder, or by the name of one that ships with emufloat."""
+    path = Path(name).expanduser()
+    shipped = {file.stem: file for file in sorted(SHIPPED.glob("*.toml"))}
+    for candidate in (path, path / "study.toml", shipped.get(str(name).removesuffix(".toml"))):
+        if candidate and candidate.is_file():
+            return candidate
+    if path.suffix or len(path.parts) > 1:
+        raise ValueError(f"{name}: no such file")
+    raise unknown_name("study (and no such file)", str(name), shipped)
+
+
+def read_study(path: Path) -> Study:
+    try:
+        if path.stat().st_size > MAX_STUDY_BYTES:
+            raise ValueError(f"a study file may have at most {MAX_STUDY_BYTES:,} bytes")
+        content = tomllib.loads(decode_text(path.read_bytes()))
+        require_readable_version(content.get("format_version", FORMAT_VERSION), "it")
+        study = Study.model_validate(content)
+        require_few_enough(study.sweep, len(study.problem))
+    except ValidationError as error:
+        errors = sorted(error.errors(), key=lambda one: one["type"] != "extra_forbidden")
+        raise ValueError(f"{path}: {_explained(errors[0])}") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return study
+
+
+def _explained(error: Any) -> str:
+    parts = error["loc"]
+    key = "".join(f".{part}" if isinstance(part, str) else f"[{part + 1}]" for part in parts)[1:]
+    if error["type"] == "extra_forbidden":
+        tables: dict[str, type[_Table]] = {"problem": ProblemEntry, "figure": FigureEntry}
+        known = (tables[parts[0]] if len(parts) > 1 else Study).model_fields
+        inside = f" in {key.rpartition('.')[0]}:" if len(parts) > 1 else ""
+        return str(unknown_name(f"key{inside}", parts[-1], known))
+    if error["type"] == "missing":
+        return f"the key '{key}' is missing"
+    return f"{key}: {error['msg'].removeprefix('Value error, ')}"

@@ -1,0 +1,71 @@
+"""Sweeps: every combination of the given precisions and options, as one table."""
+
+import contextlib
+import os
+from typing import Any
+
+from studies.problems.problem import as_problem
+from studies.sweeps.axes import checked_grid, require_few_enough
+from studies.sweeps.cluster import connected
+from studies.sweeps.performing import records_of, results_of
+from studies.sweeps.plan import Plan
+from studies.sweeps.threads import checked_jobs
+from studies.sweeps.workloads import prepare
+
+
+def sweep(
+    problem: Any,
+    *,
+    bounds: bool = False,
+    histories: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    **axes: Any,
+) -> Any:
+    """Run every combination of the axes' values, and give a DataFrame with a row for each.
+
+    Parameters
+    ----------
+    problem : Problem, str, path, matrix, or a list of them
+    **axes
+        Any key of `solvers.pcg`'s `precision`, and `variant`, `precond`, `rtol`, `maxiter`,
+        `scaling`, `refinements`, `seed` and `record_every`. Each takes a value, a list, or a string
+        such as "fp16,bf16" or "t4..t24".
+    bounds : bool
+        Add the condition numbers, and the paper's bounds and assumptions, as columns.
+    histories : bool
+        Return ``(table, histories)``, as `load_results` does.
+    out : path, optional
+        An output folder, with figures and a report. The same call goes on from what it holds.
+    overwrite : bool
+        Replace the results in `out`.
+    jobs : int, optional
+        Threads; one per core by default.
+    scheduler : str or dask.distributed.Client, optional
+        Run on this cluster.
+
+    Examples
+    --------
+    >>> sweep("strakos", left=["fp32", "fp16"])[["left", "status"]]
+       left     status
+    0  fp32   attained
+    1  fp16  breakdown
+    """
+    given = list(problem) if isinstance(problem, list | tuple) else [problem]
+    grids, jobs = [checked_grid(axes)], checked_jobs(jobs)
+    require_few_enough(grids, len(given))
+    plan = Plan([as_problem(one) for one in given], grids, bool(bounds))
+    if out is not None:
+        from studies.output import run_into_folder  # Only this needs Matplotlib.
+
+        results = run_into_folder(
+            plan, out, overwrite=overwrite, jobs=jobs, scheduler=scheduler
+        ).results
+    else:
+        with connected(scheduler) as client:
+            stream = records_of(plan, range(len(plan.cells)), prepare(plan)[0], jobs, client)
+            with contextlib.closing(stream):
+                results = results_of(plan, {record.index: record for record in stream if record})
+    return results if histories else results.table

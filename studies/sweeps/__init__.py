@@ -1,0 +1,1 @@
+"""Problems and axes go in; a record of each run comes out, and from those the table."""

@@ -1,0 +1,96 @@
+"""The axes of a sweep: their names, and their values as users write them."""
+
+import math
+import numbers
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from emufloat.naming import unknown_name
+from emufloat.specs import as_spec
+from solvers.settings import PRECISION_KEYS, Settings, checked_variant
+from studies.problems.preconds import checked_precond
+
+MAX_RUNS = 100_000
+SOLVER_OPTIONS = ("variant", "rtol", "maxiter", "scaling", "refinements", "seed", "record_every")
+AXES = (*PRECISION_KEYS, "precond", *SOLVER_OPTIONS)
+
+# Each axis with its values; the runs are all their combinations.
+Grid = dict[str, list[Any]]
+
+
+def checked_grid(axes: Mapping[str, Any]) -> Grid:
+    """Canonical values, without repeats. An axis given as None is left out."""
+    grid = {}
+    for name, given in axes.items():
+        if name not in AXES:
+            raise unknown_name("line or option", name, AXES)
+        if given is None:
+            continue
+        try:
+            values = list(islice(_listed(given), MAX_RUNS + 1))
+            if not 0 < len(values) <= MAX_RUNS:
+                raise ValueError(f"an axis takes from 1 to {MAX_RUNS:,} values, the limit on runs")
+            grid[name] = list(dict.fromkeys(_checked(name, value) for value in values))
+        except ValueError as error:
+            raise ValueError(
+                str(error) if str(error).startswith(name) else f"{name}: {error}"
+            ) from None
+    return grid
+
+
+def require_few_enough(grids: Iterable[Grid], problems: int) -> None:
+    runs = problems * sum(math.prod(map(len, grid.values())) for grid in grids)
+    if runs > MAX_RUNS:
+        raise ValueError(f"the sweep has {runs:,} runs, and the limit is {MAX_RUNS:,}: split it")
+
+
+def _listed(given: Any) -> Iterator[Any]:
+    """The values in a list, in "a,b", or in a range such as "t4..t24" or "e5m2..e5m10:ftz"."""
+    if not isinstance(given, Iterable):
+        yield given
+    elif not isinstance(given, str):
+        for value in given:
+            yield from _listed(value)
+    elif "," in given:
+        yield from _listed([part for part in given.split(",") if part.strip()])
+    elif ".." not in given:
+        yield given.strip()
+    elif match := re.fullmatch(r"(.*?)(\d+)\.\.(?:\1)?(\d+)(:.*)?", given.strip().lower()):
+        first, last = int(match[2]), int(match[3])
+        step = 1 if first <= last else -1
+        yield from (f"{match[1]}{i}{match[4] or ''}" for i in range(first, last + step, step))
+    else:
+        raise ValueError(f"{given!r} is not a range such as t4..t24, e5m2..e5m10 or 0..9")
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in PRECISION_KEYS:
+        return str(as_spec(value))
+    if name == "precond":
+        return checked_precond("none" if value is None else value)
+    if name == "variant":
+        return checked_variant(value)
+    if isinstance(value, str):
+        value = _from_text(name, value.lower())
+    is_float = isinstance(value, numbers.Real) and not isinstance(
+        value, numbers.Integral | np.bool_
+    )
+    if name != "rtol" and is_float and float(value).is_integer():
+        value = int(value)
+    return getattr(Settings.checked(1, **{name: value}), name)
+
+
+def _from_text(name: str, text: str) -> Any:
+    if name == "scaling":
+        words = {"true": True, "on": True, "yes": True, "false": False, "off": False, "no": False}
+        return words.get(text, text)
+    if name == "rtol" and text == "none":
+        return None
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,81 @@
+"""Performs tasks on this machine's cores. Kernels release the GIL, so threads share one set-up."""
+
+import os
+import queue
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import Any
+
+from emufloat.engine.simd import LANES
+from emufloat.formats import whole_number
+from studies.sweeps.plan import Record, Setup
+from studies.sweeps.workloads import Task, Workload, calls_python, perform, task_bytes
+
+_DEFAULT_MEMORY_GB = 3.0
+
+
+def checked_jobs(jobs: int | None) -> int:
+    """The number of threads; by default, one for each core that the process may use."""
+    if jobs is not None:
+        return whole_number("jobs", jobs, 1, 4096)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory_budget() -> float:
+    """The bytes that the batches under way may take together."""
+    text = os.environ.get("EMUFLOAT_MEMORY_GB", str(_DEFAULT_MEMORY_GB))
+    try:
+        if float(text) > 0:
+            return float(text) * 1e9
+    except ValueError:
+        pass
+    raise ValueError(f"EMUFLOAT_MEMORY_GB must be a positive number, not {text!r}")
+
+
+def fit_to_memory(workloads: dict[Setup, Workload], tasks: Sequence[Task], jobs: int) -> int:
+    """Unbatch the tasks whose batch is over budget, and give how many may then run at once."""
+    budget, largest = memory_budget(), 1
+    for task in tasks:
+        size = task_bytes(workloads[task.setup], task)
+        task.batches = size <= budget
+        largest = max(largest, size if task.batches else size // LANES)
+    return int(max(1, min(jobs, budget / largest)))
+
+
+def perform_locally(
+    workloads: dict[Setup, Workload], tasks: Sequence[Task], jobs: int
+) -> Generator[Record | None, None, None]:
+    """Records as they finish, and None now and then while waiting."""
+    jobs = fit_to_memory(workloads, tasks, jobs)
+    if any(calls_python(workloads[task.setup], task) for task in tasks):
+        jobs = 1  # A user's functions need not be thread-safe.
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    stopping = threading.Event()
+
+    def tick() -> None:
+        if stopping.is_set():
+            raise CancelledError
+
+    def work(task: Task) -> None:
+        for record in perform(workloads[task.setup], task, tick):
+            finished.put(record)
+
+    executor = ThreadPoolExecutor(jobs)
+    try:
+        for task in tasks:
+            executor.submit(work, task).add_done_callback(finished.put)
+        unfinished = len(tasks)
+        while unfinished:
+            try:
+                item = finished.get(timeout=0.25)
+            except queue.Empty:
+                item = None
+            if isinstance(item, Future):
+                unfinished -= 1
+                item.result()
+            else:
+                yield item
+    finally:
+        stopping.set()
+        executor.shutdown(cancel_futures=True)

@@ -1,0 +1,1 @@
+"""A problem and a target go in; the narrowest formats that reach it come out."""

@@ -1,0 +1,69 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import studies
+from studies.paper import reproduction as paper
+from studies.paper.claims import CLAIMS, check_claims
+from studies.sweeps.tables import with_least_errors
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    out = tmp_path_factory.mktemp("paper")
+    paper.reproduce(out, overwrite=False, jobs=None, progress=lambda *_: None)
+    return out
+
+
+def test_every_claim_holds_and_every_figure_is_drawn(folder):
+    claims = pd.read_csv(folder / "claims.csv")
+    assert list(claims) == ["claim", "expected", "measured", "holds"]
+    assert len(claims) >= 8 and claims["holds"].all()
+    assert pd.read_csv(folder / "table1.csv")["unit_roundoff"].tolist() == pytest.approx(
+        [3.91e-3, 4.88e-4, 5.96e-8, 1.11e-16], rel=0.01, abs=0
+    )
+    report, pictures = (folder / "report.html").read_text("utf-8"), list(folder.glob("*/*.png"))
+    assert report.count("<img") == len(pictures) == 15
+    assert all(picture.with_suffix(".pdf").exists() for picture in pictures)
+    assert report.count("<b>Underflow</b>") == 1
+    assert "It means greater" in report and "holds at k = 1" in report
+
+
+def test_an_experiment_is_an_ordinary_study_file(cli, folder):
+    Path("mine.toml").write_text(cli("examples paper-02-saad").out, "utf-8")
+    cli("run mine.toml --out mine")
+    assert Path("mine/results.csv").read_bytes() == (folder / "02-saad/results.csv").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("words", "study", "rows", "column", "value"),
+    [
+        ("9.86e4", "left", "left != ''", "kappa_preconditioned", 9.7e4),
+        ("below both bounds", "left", "left == 'bf16'", "forward_error", 1e-9),
+        ("slows", "left", "left == 'bf16'", "best_iteration", 10),
+        ("near iteration 700", "left", "left == 'fp16'", "iterations", 2000),
+        ("every pair of fp64", "saad", "variant == 'split'", "backward_error", 1e-11),
+        ("much the same rate", "saad", "right == 'fp32'", "best_iteration", 20),
+        ("only if", "saad", "right == 'fp32'", "backward_error", 1e-11),
+        ("u + u_L", "slopes", "variant == 'saad'", "backward_error", 1e-11),
+        ("all nine pairs", "pairs", "left == 'bf16'", "forward_error", 1e-12),
+        ("falls short", "pairs", "right == 'fp16'", "cause", "precision"),
+        ("Swapping", "pairs", "left == 'fp32'", "forward_error", 1e-3),
+        ("converge alike", "pairs", "left == 'fp32'", "best_iteration", 2500),
+        ("assumption fails", "pairs", "left == 'bf16'", "assumption_2", 0.1),
+        ("plain CG", "egn", "precond == 'none'", "least_backward_error", 1e-12),
+        ("far above CG", "egn", "left == 'fp32'", "least_backward_error", 1e-7),
+        ("refinement", "refinement", "left == 'fp32'", "least_backward_error", 1e-13),
+        ("Scaling", "scaling", "right == 'fp16'", "backward_error", float("nan")),
+    ],
+)
+def test_a_claim_fails_on_data_that_contradicts_it(folder, words, study, rows, column, value):
+    tables = {
+        name.rpartition("-")[2]: with_least_errors(studies.load_results(folder / name))
+        for name in paper.experiments()
+        if any(name.rpartition("-")[2] in claim.studies for claim in CLAIMS)
+    }
+    tables[study].loc[tables[study].eval(rows), column] = value
+    claims = check_claims(tables)
+    assert claims[claims["claim"].str.contains(words, regex=False)]["holds"].tolist() == [False]

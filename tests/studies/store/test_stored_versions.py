@@ -1,0 +1,48 @@
+"""What each released format version stored still opens whole."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import studies
+
+SAMPLES = Path(__file__).resolve().parents[2] / "samples"
+
+
+@pytest.fixture(autouse=True, params=sorted(path.name for path in SAMPLES.glob("v*")))
+def samples(request, in_a_scratch_folder):
+    shutil.copytree(SAMPLES / request.param, ".", dirs_exist_ok=True)
+
+
+def assert_same_results(first, second):
+    first, second = studies.load_results(first), studies.load_results(second)
+    pd.testing.assert_frame_equal(first.table, second.table, check_exact=True)
+    np.testing.assert_equal(first.histories, second.histories)
+
+
+def test_a_saved_failure(cli):
+    printed = cli("replay failure.npz").out
+    assert "underflow in line left" in printed and "same bits" in printed
+
+
+def test_a_study_file_and_its_folder(cli):
+    table, histories = studies.load_results("folder")
+    assert len(table) == len(histories) == 8
+    assert set(table["problem"]) == {"diagonal", "small Strakoš"}
+    for number, study in enumerate(["study.toml", "folder/study.toml"]):
+        cli(f"run {study} --out again{number}")
+        assert_same_results("folder", f"again{number}")
+
+
+def test_an_unfinished_folder(cli):
+    assert "runs: 3/8" in cli("run study.toml --out unfinished").err
+    assert_same_results("folder", "unfinished")
+
+
+@pytest.mark.parametrize(("folder", "figure"), [("folder", "ranges"), ("tuning", "sensitivity")])
+def test_folders_are_drawn_again(cli, folder, figure):
+    cli(f"report {folder}")
+    assert Path(folder, f"{figure}.png").exists() and Path(folder, "report.html").exists()
