@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from studies.problems.problem import Problem, load_problem
+    from studies.problems.loading import load_problem
+    from studies.problems.problem import Problem
     from studies.readers import read_matrix
     from studies.reports.figures.curves import convergence
     from studies.reports.figures.heatmaps import heatmap
@@ -32,7 +33,7 @@ _HOMES = {
     "Problem": "problems.problem",
     "convergence": "reports.figures.curves",
     "heatmap": "reports.figures.heatmaps",
-    "load_problem": "problems.problem",
+    "load_problem": "problems.loading",
     "load_results": "store.results",
     "ranges": "reports.figures.magnitudes",
     "read_matrix": "readers",

@@ -10,7 +10,8 @@ from typing import Any
 
 from solvers.solve import solve_one
 from studies.problems.generators import MACHINE_DEPENDENT
-from studies.problems.problem import Problem, arrays_of, fingerprint, generator_name, is_path
+from studies.problems.loading import generator_name, is_path
+from studies.problems.problem import Problem, arrays_of, fingerprint
 from studies.reports import presentation
 from studies.reports.figure_plans import check_figures, selected
 from studies.reports.presentation import STUDY, TRACES, Presentation

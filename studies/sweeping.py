@@ -4,7 +4,7 @@ import contextlib
 import os
 from typing import Any
 
-from studies.problems.problem import as_problem
+from studies.problems.loading import as_problem
 from studies.sweeps.axes import checked_grid, require_few_enough
 from studies.sweeps.cluster import connected
 from studies.sweeps.performing import records_of, results_of

@@ -82,7 +82,7 @@ def sweep(
     """
     axes = o.axes_from(locals())
     from studies.output import run_into_folder
-    from studies.problems.problem import load_problem
+    from studies.problems.loading import load_problem
     from studies.sweeps.axes import checked_grid, require_few_enough
     from studies.sweeps.plan import Plan
 
@@ -122,7 +122,7 @@ def solve(
     """Make one run, and explain it if it fails."""
     axes = o.axes_from(locals())
     from solvers.solve import solve_one
-    from studies.problems.problem import load_problem
+    from studies.problems.loading import load_problem
     from studies.store.archives import write_atomically
     from studies.store.saved_runs import require_replaceable, save_run
     from studies.sweeps.axes import checked_grid
@@ -244,7 +244,7 @@ def tune(
     jobs: o.Jobs = None,
 ) -> None:
     """Find the narrowest formats, line by line, that reach a backward error."""
-    from studies.problems.problem import load_problem
+    from studies.problems.loading import load_problem
     from studies.tuning import output as tuning_output
 
     files = {"rhs": rhs, "x0": x0, "factor": factor}

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-import inspect
 import math
-import os
-import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,19 +15,11 @@ import scipy.sparse
 import solvers
 from emufloat.inputs import FloatArray
 from emufloat.matrices import canonical_matrix, row_of_entries
-from emufloat.naming import unknown_name
 from solvers.preconditioners.factors import IDENTITY, as_preconditioner
 from solvers.settings import Settings
 from solvers.solve import solve_one
 from solvers.spectrum import vector_norm
 from solvers.system import System, symmetric_matrix
-from studies.problems.generators import GENERATORS
-from studies.problems.parameters import parse_parameters
-from studies.readers import read_matrix, read_system, read_vector
-
-_SUFFIXES = re.compile(
-    r"(\.(mtx|mm|rb|rsa|rua|hb|mat|np[yz]|[ct]sv|txt|tar|t?gz|bz2|xz|zip))+$", re.I
-)
 
 
 @dataclass(frozen=True)
@@ -172,82 +161,3 @@ def _accurate_solution(system: System) -> FloatArray | None:
             return x
         previous = size
     return None
-
-
-def generator_name(source: str) -> str | None:
-    name = source.partition(":")[0].strip().lower()
-    return name if name in GENERATORS else None
-
-
-def is_path(source: str) -> bool:
-    return not generator_name(source) and not source.lower().startswith("suitesparse:")
-
-
-def load_problem(
-    source: str | os.PathLike[str], rhs: Any = None, x0: Any = None, factor: Any = None
-) -> Problem:
-    """A generated problem, one from a file, or one of the SuiteSparse collection.
-
-    Parameters
-    ----------
-    source : str or path
-        For example "strakos:cutoff=65", "poisson2d:316", "494_bus.mtx" or "suitesparse:HB/nos4".
-    rhs, x0, factor : path or array_like, optional
-        b, the start, and the lower triangular L of the problem's own M = L Lᵀ.
-
-    Examples
-    --------
-    >>> load_problem("poisson2d:10")
-    <Problem 'poisson2d:10': n = 100>
-    """
-    if isinstance(source, os.PathLike):
-        source = os.path.abspath(os.path.expanduser(source))
-    if not isinstance(source, str):
-        raise ValueError(f"source must be a name or a path, not {type(source).__name__}")
-    name, parts = _parts(source)
-    given = {key: x for key, x in {"rhs": rhs, "x0": x0, "factor": factor}.items() if x is not None}
-    files = {
-        key: Path(x).expanduser().resolve()
-        for key, x in given.items()
-        if isinstance(x, str | os.PathLike)
-    }
-    given |= {key: (read_matrix if key == "factor" else read_vector)(given[key]) for key in files}
-    if "rhs" in given:
-        parts |= {"b": given["rhs"], "x_true": None}
-    try:
-        L = given.get("factor", parts.get("L"))
-        M = None if L is None else solvers.Factor(L)
-        problem = Problem(parts["A"], parts.get("b"), parts.get("x_true"), given.get("x0"), M, name)
-    except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
-    if len(files) == len(given):
-        source = str(Path(source).expanduser().resolve()) if is_path(source) else source
-        problem._origin = Origin(source, files, fingerprint(problem))
-    return problem
-
-
-def _parts(source: str) -> tuple[str, dict[str, Any]]:
-    if name := generator_name(source):
-        generator = GENERATORS[name]
-        arguments = parse_parameters(source, generator)
-        try:
-            return source.strip(), generator(**arguments)
-        except ValueError as error:
-            known = ", ".join(inspect.signature(generator).parameters)
-            raise ValueError(f"{source!r}: {error} (its parameters are {known})") from None
-    looks_like_a_name = re.fullmatch(r"\w+(:.*)?", source) and is_path(source)
-    if looks_like_a_name and not os.path.exists(source):
-        listing = ", ".join([*GENERATORS, "suitesparse:GROUP/NAME", "or the path of a file"])
-        raise unknown_name(
-            "problem (and no such file)", source.partition(":")[0], GENERATORS, listing
-        )
-    stored = read_system(source)
-    file_name = os.fsencode(Path(source).name).decode(errors="replace")
-    return _SUFFIXES.sub("", file_name) or file_name, {"A": stored.A, "b": stored.b}
-
-
-def as_problem(problem: Any) -> Problem:
-    """A `Problem`, a source for `load_problem`, or a matrix."""
-    if isinstance(problem, Problem):
-        return problem
-    return load_problem(problem) if isinstance(problem, str | os.PathLike) else Problem(problem)

@@ -8,7 +8,8 @@ from emufloat.naming import unknown_name
 from solvers.result import MEASURES
 from solvers.settings import PRECISION_KEYS
 from studies.reports.figures.heatmaps import MAX_PANELS, layout_of
-from studies.store.study_files import FigureEntry, Study
+from studies.store.figure_entries import FigureEntry
+from studies.store.study_files import Study
 from studies.sweeps.tables import BOUND_COLUMNS, OUTCOMES, axes_of
 
 _MOST_CURVES = 32

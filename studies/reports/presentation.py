@@ -17,9 +17,10 @@ from studies.reports.findings import findings, seed_summary
 from studies.reports.latex import to_latex
 from studies.reports.page import Picture, Section, render_report
 from studies.store.archives import unpack
+from studies.store.figure_entries import FigureEntry
 from studies.store.folders import Folder, opened
 from studies.store.results import load_results, to_csv
-from studies.store.study_files import FigureEntry, Study, read_study
+from studies.store.study_files import Study, read_study
 from studies.sweeps.plan import Plan
 from studies.sweeps.tables import BOUND_COLUMNS, Results, varying_axes, with_least_errors
 

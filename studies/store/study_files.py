@@ -5,15 +5,17 @@ from __future__ import annotations
 import os
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import tomli_w
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BeforeValidator, Field, ValidationError, field_validator
 
 from emufloat.naming import unknown_name
-from studies.problems.problem import Problem, fingerprint, is_path, load_problem, problem_from
+from studies.problems.loading import is_path, load_problem
+from studies.problems.problem import Problem, fingerprint, problem_from
 from studies.readers import decode_text
 from studies.store.archives import FORMAT_VERSION, require_readable_version, unpack
+from studies.store.figure_entries import FigureEntry, Table, as_list
 from studies.sweeps.axes import Grid, checked_grid, require_few_enough
 
 MAX_STUDY_BYTES = 10_000_000
@@ -21,19 +23,11 @@ _PACKAGED = Path(__file__).parents[1] / "data"
 SHIPPED = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "data"
 
 
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
 def _as_problems(value: Any) -> Any:
-    return [{"source": item} if isinstance(item, str) else item for item in _as_list(value)]
+    return [{"source": item} if isinstance(item, str) else item for item in as_list(value)]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-
-class ProblemEntry(_Table):
+class ProblemEntry(Table):
     source: str
     name: str | None = None
     rhs: str | None = None
@@ -69,48 +63,21 @@ class ProblemEntry(_Table):
         return problem
 
 
-class FigureEntry(_Table):
-    kind: Literal["heatmap", "convergence", "slopes", "ranges"]
-    name: str | None = Field(default=None, pattern=r"^[A-Za-z0-9][\w.-]{0,80}$")
-    caption: str | None = None
-    measure: str | None = None
-    x: str | None = None
-    y: str | None = None
-    panels: str | None = None
-    outline: str | None = None
-    log_iterations: bool = False
-    where: dict[str, Any] = {}
-
-    @field_validator("where")
-    @classmethod
-    def _canonical(cls, where: dict[str, Any]) -> dict[str, Any]:
-        named = {"problem": _as_list(where["problem"])} if "problem" in where else {}
-        return named | checked_grid(
-            {key: value for key, value in where.items() if key != "problem"}
-        )
-
-    @property
-    def stem(self) -> str:
-        return self.name or (
-            self.measure or "backward_error" if self.kind == "heatmap" else self.kind
-        )
-
-
-class Study(_Table):
+class Study(Table):
     format_version: int = FORMAT_VERSION
     title: str | None = None
     description: str | None = None
     bounds: bool = False
     problem: Annotated[list[ProblemEntry], BeforeValidator(_as_problems), Field(min_length=1)]
-    sweep: Annotated[list[Grid], BeforeValidator(_as_list), Field(min_length=1)] = [{}]
-    figure: Annotated[list[FigureEntry], BeforeValidator(_as_list)] | None = None
+    sweep: Annotated[list[Grid], BeforeValidator(as_list), Field(min_length=1)] = [{}]
+    figure: Annotated[list[FigureEntry], BeforeValidator(as_list)] | None = None
 
     @field_validator("sweep", mode="before")
     @classmethod
     def _canonical(cls, grids: Any) -> Any:
-        if not all(isinstance(grid, dict) for grid in _as_list(grids)):
+        if not all(isinstance(grid, dict) for grid in as_list(grids)):
             raise ValueError("it must be a table of axes, or a list of such tables")
-        return [checked_grid(grid) for grid in _as_list(grids)]
+        return [checked_grid(grid) for grid in as_list(grids)]
 
     def to_toml(self) -> str:
         def plain(grid: Grid) -> dict[str, Any]:
@@ -162,7 +129,7 @@ def _explained(error: Any) -> str:
     parts = error["loc"]
     key = "".join(f".{part}" if isinstance(part, str) else f"[{part + 1}]" for part in parts)[1:]
     if error["type"] == "extra_forbidden":
-        tables: dict[str, type[_Table]] = {"problem": ProblemEntry, "figure": FigureEntry}
+        tables: dict[str, type[Table]] = {"problem": ProblemEntry, "figure": FigureEntry}
         known = (tables[parts[0]] if len(parts) > 1 else Study).model_fields
         inside = f" in {key.rpartition('.')[0]}:" if len(parts) > 1 else ""
         return str(unknown_name(f"key{inside}", parts[-1], known))

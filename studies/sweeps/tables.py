@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from emufloat.specs import as_spec
 from solvers.settings import PRECISION_KEYS
 from solvers.theory import Bounds
 from studies.sweeps.axes import SOLVER_OPTIONS
@@ -72,3 +73,13 @@ def describe(row: Mapping[str, Any], axes: Sequence[str]) -> str:
         return str(value) if name in ("problem", "variant") else f"{name} {value}"
 
     return ", ".join(part(name, row[name]) for name in axes)
+
+
+def precision_axes(table: pd.DataFrame) -> list[str]:
+    """The axes whose values are arithmetics or schedules of them."""
+    return [name for name in axes_of(table) if name not in ("problem", "precond", *SOLVER_OPTIONS)]
+
+
+def unit_roundoff(value: str) -> float:
+    """Of a value on such an axis: the largest among the formats that it names."""
+    return as_spec(value).format.unit_roundoff

@@ -20,8 +20,9 @@ from solvers.running.runs import Run
 from solvers.settings import MAX_ITERATIONS, Settings, lines_of
 from solvers.solve import solve_one
 from solvers.spectrum import vector_norm
+from studies.problems.loading import as_problem
 from studies.problems.preconds import build_preconditioner, checked_precond, default_precond
-from studies.problems.problem import as_problem, system_of
+from studies.problems.problem import system_of
 from studies.sweeps.threads import checked_jobs, perform_locally
 from studies.sweeps.workloads import Task, Workload
 from studies.tuning.traffic import Traffic

@@ -1,0 +1,42 @@
+"""A figure, as a study file describes it."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from studies.sweeps.axes import checked_grid
+
+
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class FigureEntry(Table):
+    kind: Literal["heatmap", "convergence", "slopes", "ranges"]
+    name: str | None = Field(default=None, pattern=r"^[A-Za-z0-9][\w.-]{0,80}$")
+    caption: str | None = None
+    measure: str | None = None
+    x: str | None = None
+    y: str | None = None
+    panels: str | None = None
+    outline: str | None = None
+    log_iterations: bool = False
+    where: dict[str, Any] = {}
+
+    @field_validator("where")
+    @classmethod
+    def _canonical(cls, where: dict[str, Any]) -> dict[str, Any]:
+        named = {"problem": as_list(where["problem"])} if "problem" in where else {}
+        return named | checked_grid(
+            {key: value for key, value in where.items() if key != "problem"}
+        )
+
+    @property
+    def stem(self) -> str:
+        return self.name or (
+            self.measure or "backward_error" if self.kind == "heatmap" else self.kind
+        )
