@@ -11,7 +11,8 @@ from typing import Any
 
 from emufloat.naming import unknown_name
 
-SPECIALS = ("ieee", "nan", "finite")
+SPECIALS = ("ieee", "nan", "finite", "fnuz", "extended")
+_WITH_ONE_ZERO = ("fnuz", "extended")
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
@@ -34,9 +35,11 @@ class Format:
         Exponent of the largest binade: 1 to 1023.
     emin : int, optional
         Exponent of the smallest normal number: -1022 to 0. The default is ``1 - emax``.
-    specials : {"ieee", "nan", "finite"}
+    specials : {"ieee", "nan", "finite", "fnuz", "extended"}
         "ieee" has infinities. "nan" has none and spends its top significand on NaN, as e4m3fn
-        does. "finite" has neither, and saturates.
+        does. "finite" has neither, and saturates. "fnuz" has no infinities, and NaN in place of
+        −0. "extended" is "fnuz" with its top code spent on infinity, as in IEEE P3109. These two
+        may also have a precision of 1, or an `emax` of 0.
 
     Examples
     --------
@@ -55,11 +58,12 @@ class Format:
     ) -> None:
         if specials not in SPECIALS:
             raise unknown_name("specials", specials, SPECIALS)
-        emax = whole_number("emax", emax, 1, 1023)
+        leeway = int(specials in _WITH_ONE_ZERO)
+        emax = whole_number("emax", emax, 1 - leeway, 1023)
         vars(self).update(
-            precision=whole_number("precision", precision, 2, 53),
+            precision=whole_number("precision", precision, 2 - leeway, 53),
             emax=emax,
-            emin=1 - emax if emin is None else whole_number("emin", emin, -1022, 0),
+            emin=min(1 - emax, 0) if emin is None else whole_number("emin", emin, -1022, 0),
             specials=specials,
         )
 
@@ -75,10 +79,29 @@ class Format:
         """2**-precision."""
         return 2.0**-self.precision
 
+    @property
+    def has_infinities(self) -> bool:
+        return self.specials in ("ieee", "extended")
+
+    @property
+    def has_negative_zero(self) -> bool:
+        return self.specials not in _WITH_ONE_ZERO
+
+    @property
+    def _top_significand_is_special(self) -> bool:
+        return self.specials in ("nan", "extended") and self.precision > 1
+
+    @cached_property
+    def with_widest_range(self) -> Format:
+        """The same precision with fp64's range."""
+        if self.precision == 1:  # Ties go by the exponent's code, so emin keeps its parity.
+            return Format(1, 1023, -1022 + self.emin % 2, specials="extended")
+        return Format(self.precision)
+
     @cached_property
     def max(self) -> float:
         """The largest finite number."""
-        significand = 2**self.precision - (2 if self.specials == "nan" else 1)
+        significand = 2**self.precision - 1 - self._top_significand_is_special
         return math.ldexp(significand, self.emax - self.precision + 1)
 
     @cached_property
@@ -92,19 +115,27 @@ class Format:
         return 2.0 ** (self.emin - self.precision + 1)
 
     @property
+    def exponent_codes(self) -> int:
+        """One for each binade, one for zero and the subnormals, and perhaps one for infinity."""
+        for_infinity = self.has_infinities and not self._top_significand_is_special
+        return self.emax - self.emin + 2 + for_infinity
+
+    @property
     def bits(self) -> int:
         """The width of an encoding: sign, exponent and stored significand."""
-        codes = self.emax - self.emin + (3 if self.specials == "ieee" else 2)
-        return self.precision + (codes - 1).bit_length()
+        return self.precision + (self.exponent_codes - 1).bit_length()
 
     def __str__(self) -> str:
         if self in _NAMES:
             return _NAMES[self]
-        if self == Format(self.precision):
-            return f"t{self.precision}"
         exponent_bits = self.bits - self.precision
-        if self == ieee_style(exponent_bits, self.precision - 1):
-            return f"e{exponent_bits}m{self.precision - 1}"
+        fills_field = self.exponent_codes == 2**exponent_bits
+        if self.specials == "ieee" and fills_field and self.emin == 1 - self.emax:
+            wide = self.emax == 1023
+            return f"t{self.precision}" if wide else f"e{exponent_bits}m{self.precision - 1}"
+        p3109_bias = self.emin == 1 - 2 ** (exponent_bits - 1)
+        if not self.has_negative_zero and fills_field and p3109_bias and self.bits > 2:
+            return f"binary{self.bits}p{self.precision}s{'e' if self.has_infinities else 'f'}"
         suffix = "" if self.specials == "ieee" else self.specials
         return f"t{self.precision}emin{self.emin}emax{self.emax}{suffix}"
 
@@ -132,6 +163,16 @@ def ieee_style(exponent_bits: int, stored_bits: int) -> Format:
     return Format(stored_bits + 1, 2 ** (exponent_bits - 1) - 1)
 
 
+def p3109(width: int, precision: int, infinities: bool) -> Format:
+    """A signed format of IEEE P3109. With over 10 exponent bits it would not fit into float64."""
+    width = whole_number("the width", width, 3, 63)
+    name = f"the precision at a width of {width}"
+    precision = whole_number(name, precision, max(1, width - 10), min(53, width - 1))
+    bias = 2 ** (width - precision - 1)
+    emax = bias - 1 - (infinities and precision == 1)
+    return Format(precision, emax, 1 - bias, specials="extended" if infinities else "fnuz")
+
+
 FP64 = Format(53)
 NAMED = {
     "fp64": FP64,
@@ -141,6 +182,13 @@ NAMED = {
     "bf16": ieee_style(8, 7),
     "e4m3fn": Format(4, 8, -6, specials="nan"),
     "e5m2": ieee_style(5, 2),
+    "e4m3": ieee_style(4, 3),
+    "e3m4": ieee_style(3, 4),
+    "e4m3fnuz": Format(4, 7, -7, specials="fnuz"),
+    "e5m2fnuz": Format(3, 15, -15, specials="fnuz"),
+    "e4m3b11fnuz": Format(4, 4, -10, specials="fnuz"),
+    "binary8p4se": p3109(8, 4, infinities=True),
+    "binary8p3se": p3109(8, 3, infinities=True),
     "e2m3fn": Format(4, 2, 0, specials="finite"),
     "e3m2fn": Format(3, 4, -2, specials="finite"),
     "e2m1fn": Format(2, 2, 0, specials="finite"),
@@ -154,14 +202,11 @@ _ALIASES = {
         "tf32": "tensorfloat32",
         "fp16": "half float16 binary16 f16",
         "bf16": "bfloat16 bfloat",
-        "e4m3fn": "float8_e4m3fn",
-        "e5m2": "float8_e5m2",
-        "e2m3fn": "float6_e2m3fn",
-        "e3m2fn": "float6_e3m2fn",
-        "e2m1fn": "float4_e2m1fn",
     }.items()
     for alias in aliases.split()
 }
+# The names of ml_dtypes.
+_ALIASES |= {f"float{value.bits}_{name}": name for name, value in NAMED.items() if name[0] == "e"}
 
 
 def parse_format(text: str) -> Format:
@@ -172,16 +217,21 @@ def parse_format(text: str) -> Format:
         return NAMED[name]
     if name == "fp8":
         raise ValueError("format 'fp8' is ambiguous: write 'e4m3fn' or 'e5m2'")
+    if re.fullmatch(r"binary\d+p\d+u[ef]|(float\d+_)?e\d+m\d+fnu", name):
+        raise ValueError(f"format {text!r} has no sign, and only signed formats are emulated")
     try:
+        if match := re.fullmatch(r"binary(\d+)p(\d+)s([ef])", name):
+            return p3109(int(match[1]), int(match[2]), infinities=match[3] == "e")
         if match := re.fullmatch(r"e(\d+)m(\d+)", name):
             return ieee_style(int(match[1]), int(match[2]))
         if match := re.fullmatch(r"t(\d+)", name):
             return Format(int(match[1]))
-        if match := re.fullmatch(r"t(\d+)emin(-?\d+)emax(\d+)(nan|finite)?", name):
+        if match := re.fullmatch(r"t(\d+)emin(-?\d+)emax(\d+)(nan|finite|fnuz|extended)?", name):
             return Format(int(match[1]), int(match[3]), int(match[2]), specials=match[4] or "ieee")
         if match := re.fullmatch(r"u\s*=(.*)", name):
             return Format.from_unit_roundoff(float(match[1]))
     except ValueError as error:
         raise ValueError(f"format {text!r}: {error}") from None
-    listing = ", ".join([*NAMED, "e<bits>m<bits>", "t<bits>", "u=<unit roundoff>"])
+    patterns = ["e<bits>m<bits>", "binary<bits>p<bits>s<e|f>", "t<bits>", "u=<unit roundoff>"]
+    listing = ", ".join([*NAMED, *patterns])
     raise unknown_name("format", text, [*NAMED, *_ALIASES], listing)

@@ -120,6 +120,10 @@ class Fractions(Scalar):
         self.wide = gmpy2.context(precision=4400, round=mode)
 
     def apply(self, name, numbers, *operands):
+        result = self.signed(name, numbers, *operands)
+        return 0.0 if result == 0 and numbers.specials in ("fnuz", "extended") else result
+
+    def signed(self, name, numbers, *operands):
         values = [gmpy2.mpfr(x, 53) for x in operands]
         exact = values[0] if name == "round" else getattr(self.wide, name)(*values)
         if gmpy2.is_nan(exact):
@@ -137,12 +141,14 @@ class Fractions(Scalar):
     def infinity(self, numbers):
         if self.spec.saturate or numbers.specials == "finite":
             return numbers.max
-        return math.inf if numbers.specials == "ieee" else math.nan
+        return math.inf if numbers.specials in ("ieee", "extended") else math.nan
 
     def rounded(self, numbers, x, sign):
         exponent = x.numerator.bit_length() - x.denominator.bit_length()
         exponent -= x < Fraction(2) ** exponent
-        result = self.to_multiple(x, sign, exponent - numbers.precision + 1)
+        # With one bit of precision a number is odd if the code of its exponent is.
+        shift = exponent - numbers.emin if numbers.precision == 1 else 0
+        result = self.to_multiple(x, sign, exponent - numbers.precision + 1, shift)
         tiny = result < numbers.min_normal
         if tiny and self.spec.underflow == "ftz":
             result = 0
@@ -158,16 +164,17 @@ class Fractions(Scalar):
         self.events["to_zero"] += result == 0
         return float(result)
 
-    def to_multiple(self, x, sign, exponent):
+    def to_multiple(self, x, sign, exponent, shift=0):
         quantum = Fraction(2) ** exponent
         count, rest = divmod(x / quantum, 1)
+        odd = (count + shift) % 2 == 1
         up = {
-            "nearest": 2 * rest > 1 or (2 * rest == 1 and count % 2 == 1),
+            "nearest": 2 * rest > 1 or (2 * rest == 1 and odd),
             "nearest-away": 2 * rest >= 1,
             "nearest-zero": 2 * rest > 1,
             "up": sign > 0,
             "down": sign < 0,
             "zero": False,
-            "odd": count % 2 == 0,
+            "odd": not odd,
         }[self.spec.rounding]
         return (count + (up and rest > 0)) * quantum

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import logging
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -56,7 +56,22 @@ class _Cache(FunctionCache):
             super().save_overload(signature, data)
 
 
+def _refusing(function: Function) -> Function:
+    """Stands in for a kernel when numba is switched off, so that all else still works."""
+
+    @wraps(function)
+    def refuse(*arguments: Any) -> None:
+        raise ValueError(
+            "NUMBA_DISABLE_JIT is set, but emufloat's kernels exist only as compiled code: "
+            "unset it, or set it to 0"
+        )
+
+    return cast(Function, refuse)
+
+
 def _cached(function: Function, **options: Any) -> Function:
+    if numba.config.DISABLE_JIT:
+        return _refusing(function)
     dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
     try:
         dispatcher._cache = _Cache(function)

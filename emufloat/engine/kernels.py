@@ -50,6 +50,8 @@ BY_TIER, TO_NEAREST, NARROW, WIDE, BY_DIRECTION, AT_RANDOM = range(6)
 
 def quickest_way(spec: Spec) -> int:
     numbers, gradual = spec.format, spec.underflow == "gradual"
+    if layout.is_unusual(spec):
+        return BY_TIER
     if spec.stochastic:
         return AT_RANDOM
     if spec.rounding != "nearest":

@@ -79,8 +79,9 @@ def round_exactly(grid: Grid, value: Exact, random: Floats) -> tuple[Floats, dic
     cut = where(tail < 0.0, magnitude.bits - 1, magnitude.bits) & kept
     below, above = cut.as_floats(), (cut - kept).as_floats()
     spacing, inexact = above - below, ordinary & ((magnitude != below) | (tail != 0.0))
-    past_midpoint = magnitude - below - spacing * 0.5 + tail
-    up = _rounds_up(grid, negative, cut & 0 - kept != 0, past_midpoint, spacing, random)
+    # With one bit of precision, the last bit of a number's code is that of its exponent.
+    odd = cut + (exponent + grid.ints(layout.EMIN) << 52) & 0 - kept != 0
+    up = _rounds_up(grid, negative, odd, magnitude - below, tail, spacing, random)
     unbounded = where(inexact, where(up, above, below), magnitude)
     half = exponent.signed_shift(1)
     rounded = unbounded * power_of_two(half) * power_of_two(exponent - half)
@@ -94,7 +95,7 @@ def round_exactly(grid: Grid, value: Exact, random: Floats) -> tuple[Floats, dic
         whole = places.floor()
         count = where((places == whole) & (tail < 0.0), whole - 1.0, whole)
         odd, lost = (count * 0.5).floor() * 2.0 != count, (places != whole) | (tail != 0.0)
-        up = _rounds_up(grid, negative, odd, places - count - 0.5 + tail * scale, 1.0, random)
+        up = _rounds_up(grid, negative, odd, places - count, tail * scale, 1.0, random)
         result = where(up & lost, count + 1.0, count) * grid.floats(layout.SMALLEST)
         flushed = tiny & (grid.ints(layout.FLUSHES) != 0)
         result = where(flushed, 0.0, where(small, result, rounded))
@@ -109,16 +110,18 @@ def round_exactly(grid: Grid, value: Exact, random: Floats) -> tuple[Floats, dic
         "overflow": overflow,
         "to_zero": ordinary & (limited == 0.0),
     }
-    return result.with_sign_of(head), events
+    return result.with_sign_of(head) + grid.floats(layout.ZERO), events
 
 
 def _rounds_up(
-    grid: Grid, negative: Mask, odd: Mask, past_midpoint: Floats, spacing: Any, random: Floats
+    grid: Grid, negative: Mask, odd: Mask, rest: Floats, tail: Floats, spacing: Any, random: Floats
 ) -> Mask:
     """Whether an inexact magnitude goes to its upper neighbour; `odd` is about the lower one.
 
-    It does if it lies further past the midpoint than a threshold that the mode sets.
+    It lies rest + tail above that, and goes up if it is further past the midpoint than a threshold
+    that the mode sets.
     """
+    past_midpoint = rest - spacing * 0.5 + tail
     outward = negative & grid.mode_is("down") | ~negative & grid.mode_is("up")
     directed = grid.mode_is("up") | grid.mode_is("down") | grid.mode_is("zero")
     threshold = where(outward, -1.0, where(directed, 1.0, 0.0))
@@ -127,7 +130,15 @@ def _rounds_up(
     coin = where(random < 0.5, -1.0, 1.0)
     threshold = where(grid.mode_is("stochastic-equal"), coin, threshold) * spacing
     tie_goes_up = grid.mode_is("nearest-away") | grid.mode_is("nearest") & odd
-    return (past_midpoint > threshold) | (past_midpoint == threshold) & tie_goes_up
+    up = (past_midpoint > threshold) | (past_midpoint == threshold) & tie_goes_up
+
+    # With N random bits, the share of the spacing is first rounded to N bits, ties to even.
+    last_bit, draw = grid.unit.fixed.pack(layout.LAST_RANDOM_BIT * LANES), (random + 1.0).bits
+    half_bit = ((last_bit | _ONE).as_floats() - 1.0) * 0.5
+    bar = (draw & 0 - last_bit).as_floats() - 1.0 + half_bit
+    past_bar = rest - bar * spacing + tail
+    up_by_few = (past_bar > 0.0) | (past_bar == 0.0) & (draw & last_bit != 0)
+    return where(last_bit != 0, up_by_few, up)
 
 
 def limit(grid: Grid, x: Floats, rounded: Floats) -> Floats:

@@ -45,11 +45,12 @@ RECURSIVE, PAIRWISE, COMPENSATED = range(3)
     TINY_SHIFTER,
     SMALLEST,
     UNSAFE_BELOW,
+    ZERO,
     GRID_SIZE,
-) = range(18)
+) = range(19)
 
-# Packs of a unit.
-MODE, FORMAT_GRID = 1, 2
+# Packs of a unit. LAST_RANDOM_BIT is 0 unless `bits=` cuts the 52 bits of a draw short.
+MODE, LAST_RANDOM_BIT, FORMAT_GRID = 1, 2, 3
 SUM_GRID = FORMAT_GRID + GRID_SIZE
 KEY = SUM_GRID + GRID_SIZE
 COUNTS = KEY + 1
@@ -91,9 +92,20 @@ def blank_unit(specs: tuple[Spec, ...], count: bool, traps: frozenset[str]) -> U
     return make_unit(specs, count, traps)
 
 
+def cost_rank(spec: Spec) -> int:
+    """Higher for a slower arithmetic. A batch pays for its highest rank, so group runs by it."""
+    return _tier(spec)
+
+
+def is_unusual(spec: Spec) -> bool:
+    """Whether only the whole rule knows how to round for it."""
+    unusual = any(f.precision == 1 or not f.has_negative_zero for f in spec.formats)
+    return unusual or spec.random_bits is not None
+
+
 def _rounding_tier(spec: Spec) -> int:
     """The tier for rounding a float64, where no second rounding can do harm."""
-    if spec.rounding != "nearest":
+    if spec.rounding != "nearest" or is_unusual(spec):
         return EXACT
     plain = spec.underflow == "gradual" and not spec.saturate
     return NATIVE if plain and spec.format == FP64 else SHORT
@@ -106,7 +118,7 @@ def _tier(spec: Spec) -> int:
     (Figueroa, 1995). A sum's operands have t bits only if the accumulator holds the whole format.
     """
     stored, summed = spec.formats
-    if spec.rounding != "nearest" or summed.precision < stored.precision:
+    if spec.rounding != "nearest" or summed.precision < stored.precision or is_unusual(spec):
         return EXACT
     plain = spec.underflow == "gradual" and not spec.saturate
     if plain and stored == summed == FP64:
@@ -118,7 +130,8 @@ def _tier(spec: Spec) -> int:
 @lru_cache(maxsize=4096)
 def _lane(spec: Spec) -> NDArray[np.int64]:
     grids = [_grid(spec, numbers) for numbers in spec.formats]
-    return np.concatenate([[0, ROUNDINGS.index(spec.rounding)], *grids])
+    last_random_bit = 1 << 52 - spec.random_bits if spec.random_bits else 0
+    return np.concatenate([[0, ROUNDINGS.index(spec.rounding), last_random_bit], *grids])
 
 
 def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
@@ -126,7 +139,7 @@ def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
     tiny_quantum = numbers.emin if spec.underflow == "nosub" else numbers.emin - t + 1
     flushes = spec.underflow == "ftz"
     saturates = spec.saturate or numbers.specials == "finite"
-    infinity = numbers.max if saturates else math.inf if numbers.specials == "ieee" else math.nan
+    infinity = numbers.max if saturates else math.inf if numbers.has_infinities else math.nan
     # Under ftz the values from the last midpoint on are not tiny. With 53 bits none is a float64.
     last_midpoint = numbers.min_normal - math.ldexp(1.0, numbers.emin - t - 1)
     rounds_in_float64_subnormals = numbers.emin - 2 * t - 2 < FP64.emin and numbers != FP64
@@ -145,11 +158,12 @@ def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
     floats[NEGATIVE_OVERFLOW] = numbers.max if spec.rounding in ("zero", "odd", "up") else infinity
     # The last magnitude that rounds to nearest without overflow; a tie goes to the even side.
     midpoint = numbers.max + math.ldexp(t < 53, numbers.emax - t)
-    tie_stays = t == 53 or numbers.specials == "nan"
+    tie_stays = t == 53 or numbers.specials in ("nan", "extended")
     floats[ROUNDS_TO_MAX] = midpoint if tie_stays else math.nextafter(midpoint, 0)
     floats[MIN_NORMAL], floats[SHIFT] = numbers.min_normal, 2.0**dropped
     floats[TINY_BELOW] = last_midpoint if flushes and t < 53 else numbers.min_normal
     floats[TINY_SHIFTER] = 2.0 ** (1000 if flushes else tiny_quantum + 52)
     floats[SMALLEST] = 2.0**tiny_quantum
     floats[UNSAFE_BELOW] = 2 * FP64.min_normal if rounds_in_float64_subnormals else 0.0
+    floats[ZERO] = -0.0 if numbers.has_negative_zero else 0.0  # Adding it changes only a -0.
     return grid

@@ -21,6 +21,8 @@ def all_numbers(numbers):
 
 def _significands(rng, t, size):
     top = 2 ** (t - 1)
+    if t == 1:
+        return np.ones(size)
     bit = 1 << rng.integers(0, t - 1, size)
     patterns = [rng.integers(0, top, size), 0 * bit, bit, top - bit, top - 1 - bit, bit - 1]
     return (top + np.choose(rng.choice(6, size, p=[0.4] + [0.12] * 5), patterns)) / top

@@ -104,3 +104,18 @@ def test_no_writable_cache_is_no_error(copy):
     home = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(copy / "home"))
     assert python(CHOP, copy, **home) == ("-2048.0", True)
     assert not list(copy.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["-c", CHOP],
+        ["-m", "studies.cli", "sweep", "strakos", "--precond", "none", "--line", "x=fp16,bf16"],
+    ],
+)
+def test_numba_switched_off_is_named(arguments):
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(
+        [sys.executable, *arguments], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode != 0 and "NUMBA_DISABLE_JIT is set" in done.stderr.splitlines()[-1]

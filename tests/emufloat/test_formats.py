@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from emufloat import Arithmetic, Format
+from emufloat.formats import p3109
 from emufloat.specs import ROUNDINGS
 
 formats = st.builds(
@@ -12,8 +13,8 @@ formats = st.builds(
     st.integers(2, 53),
     st.integers(1, 1023) | st.sampled_from([7, 15, 127, 1023]),
     st.none() | st.integers(-1022, 0),
-    specials=st.sampled_from(["ieee", "nan", "finite"]),
-)
+    specials=st.sampled_from(["ieee", "nan", "finite", "fnuz", "extended"]),
+) | st.builds(p3109, st.integers(8, 11), st.integers(1, 7), st.booleans())
 
 
 @pytest.mark.parametrize(
@@ -26,6 +27,10 @@ formats = st.builds(
         ("e4m3", ml_dtypes.float8_e4m3),
         ("e4m3fn", ml_dtypes.float8_e4m3fn),
         ("e5m2", ml_dtypes.float8_e5m2),
+        ("float8_e3m4", ml_dtypes.float8_e3m4),
+        ("e4m3fnuz", ml_dtypes.float8_e4m3fnuz),
+        ("e5m2fnuz", ml_dtypes.float8_e5m2fnuz),
+        ("e4m3b11fnuz", ml_dtypes.float8_e4m3b11fnuz),
         ("e3m2fn", ml_dtypes.float6_e3m2fn),
         ("e2m3fn", ml_dtypes.float6_e2m3fn),
         ("e2m1fn", ml_dtypes.float4_e2m1fn),
@@ -68,6 +73,12 @@ def test_unit_roundoff_picks_the_precision(u, t):
         ("fp16:up:down", "conflict"),
         ("fp16:ftz:nosub", "conflict"),
         ("t54", "from 2 to 53"),
+        ("t1", "from 2 to 53"),
+        ("binary8p8se", "precision at a width of 8 .* from 1 to 7"),
+        ("binary16p3se", "from 6 to 15"),
+        ("binary8p4ue", "no sign"),
+        ("float8_e8m0fnu", "no sign"),
+        ("binary8p4", "did you mean 'binary8p4se'"),
         ("e12m3", "from 2 to 11"),
         ("u=1e-20", "unit roundoff"),
         ("u=nan", "unit roundoff"),

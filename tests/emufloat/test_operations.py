@@ -13,19 +13,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from emufloat import Arithmetic, Format, chop
+from emufloat.formats import parse_format
 from emufloat.specs import ROUNDINGS
 from tests.emufloat.operands import aimed, all_numbers
 from tests.oracles import ARITY, MPFR_MODES, Fractions, Mpfr, same_bits
 
 DETERMINISTIC = [*MPFR_MODES, "nearest-away", "nearest-zero", "odd"]
+_FP32_PAIR = 1 + 3 * 2.0**-13, 1 + 3 * 2.0**-13 + 2.0**-23
 
 formats = st.builds(
     Format,
     st.integers(2, 53) | st.sampled_from([24, 25, 26, 52, 53]),
     st.integers(1, 1023) | st.just(1023),
     st.none() | st.integers(-1022, 0),
-    specials=st.sampled_from(["ieee", "ieee", "nan", "finite"]),
+    specials=st.sampled_from(["ieee", "ieee", "ieee", "nan", "finite", "fnuz", "extended"]),
 ) | st.builds(Format, st.integers(2, 53))
+formats |= st.sampled_from(["binary8p1se", "binary5p1sf", "binary8p7se", "e5m2fnuz"]).map(
+    parse_format
+)
 rules = st.sampled_from(["", "", ":ftz", ":nosub", ":sat", ":ftz:sat"])
 
 
@@ -178,6 +183,15 @@ def test_rounding_equals_a_cast_from_float32(name, dtype):
         ("fp64:stochastic", "mul", [5e-324, 0.7], 0, 5e-324, 0.7),
         ("bf16:stochastic", "sqrt", [2], 181 / 128, 182 / 128, 128 * 2**0.5 - 181),
         ("bf16:stochastic", "fma", [1 + 2.0**-7, 0.25, 1], 1.25, 1.25 + 2.0**-7, 0.25),
+        ("fp16:bits=2", "round", [1 + 0.3 * 2.0**-10], 1, 1 + 2.0**-10, 0.25),
+        ("fp16:bits=2", "round", [1 + 0.125 * 2.0**-10], 1, 1 + 2.0**-10, 0),
+        ("fp16:bits=2", "round", [-1 - 0.375 * 2.0**-10], -1, -1 - 2.0**-10, 0.5),
+        ("fp16:bits=2", "mul", [2.0**-14, 7 * 2.0**-13], 0, 2.0**-24, 1),
+        ("fp16:bits=1", "add", [1, 2.0**-12], 1, 1 + 2.0**-10, 0),
+        ("fp32:bits=1", "fma", [1 + 2.0**-12, 1 + 2.0**-13, 2.0**-99], *_FP32_PAIR, 0.5),
+        ("fp64:bits=3", "div", [1, 3], 1 / 3, math.nextafter(1 / 3, 1), 3 / 8),
+        ("fp16:bits=52", "round", [1 + 2.0**-12], 1, 1 + 2.0**-10, 0.25),
+        ("binary8p1se:stochastic", "round", [5], 4, 8, 0.25),
         ("bf16:stochastic-equal", "add", [1, 2.0**-60], 1, 1 + 2.0**-7, 0.5),
         ("bf16:stochastic-equal", "round", [1e-60], 0, 2.0**-133, 0.5),
         ("bf16:stochastic-equal", "round", [1.5], 1.5, 2, 0),
@@ -188,6 +202,18 @@ def test_stochastic_probabilities(spec, name, operands, low, high, chance, count
     got = getattr(Arithmetic(spec, seed=5, count=count), name)(*(np.full(n, x) for x in operands))
     assert set(got) <= {low, high}
     assert abs((got == high).mean() - chance) <= 4.5 * math.sqrt(chance * (1 - chance) / n)
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3])
+def test_few_random_bits_give_the_chances_of_gfloat(bits):
+    info, draws = gfloat.formats.format_info_ocp_e5m2, 4000
+    x = np.concatenate([np.arange(-48, 48) * 2.0**-21, 1 + np.arange(64) / 128])
+    mode = gfloat.RoundMode.Stochastic
+    theirs = np.array(
+        [[gfloat.round_float(info, v, mode, False, r, bits) for v in x] for r in range(2**bits)]
+    )
+    ours = chop(np.tile(x, (draws, 1)), f"e5m2:stochastic:bits={bits}", seed=bits)
+    assert (abs(ours.mean(0) - theirs.mean(0)) <= 4.5 * theirs.std(0) / math.sqrt(draws)).all()
 
 
 def test_stochastic_streams():
