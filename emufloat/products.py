@@ -12,6 +12,7 @@ from emufloat.engine.slices import GENERAL, LOWER, UPPER, Slices, StoredMatrix
 from emufloat.events import Trap
 from emufloat.inputs import FloatArray, real_vector
 from emufloat.matrices import canonical_matrix, triangular_matrix
+from emufloat.storage import stored_values as stored_values
 
 
 def dot(context: Context, x: Any, y: Any, start: float = 0) -> np.float64:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
-from emufloat.formats import FP64, Format, parse_format, whole_number
+from emufloat.blocks import BlockFormat, Storage, parse_storage
+from emufloat.formats import FP64, Format, whole_number
 from emufloat.naming import unknown_name
+from emufloat.tensor_cores import adder_of
 
 ROUNDINGS = (
     "nearest",
@@ -32,6 +35,30 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
 }
 
 
+def _computing_format(name: str) -> Format:
+    numbers = parse_storage(name)
+    if isinstance(numbers, BlockFormat):
+        raise ValueError(
+            f"{numbers} is a block format, a way to store numbers and not to compute. It serves "
+            f"chop(x, '{numbers}'), store= and in=, as in 'fp32:in={numbers}'"
+        )
+    return numbers
+
+
+def _random_bits(count: str) -> int:
+    return whole_number("bits=", int(count) if count.isdecimal() else count, 1, 52)
+
+
+# Options that take a value: the field, what reads the value, and how a message shows it.
+_SETTINGS: dict[str, tuple[str, Callable[[str], Any], str]] = {
+    "acc": ("accumulator", _computing_format, "<format>"),
+    "bits": ("random_bits", _random_bits, "<N>"),
+    "store": ("store", parse_storage, "<format>"),
+    "in": ("inputs", parse_storage, "<format>"),
+    "tc": ("tensor_cores", str, "<GPU>"),
+}
+
+
 @dataclass(frozen=True)
 class Spec:
     """All that a spec string says: an arithmetic without its seed and its counters."""
@@ -44,6 +71,9 @@ class Spec:
     fused: bool = False
     summation: str = "recursive"
     random_bits: int | None = None  # how many a stochastic rounding draws, if not all 52
+    store: Storage | None = None  # what a matrix is rounded to first
+    inputs: Storage | None = None  # what the factors of a kernel's products are rounded to first
+    tensor_cores: str | None = None  # the GPU whose way of adding those kernels take
 
     def __hash__(self) -> int:
         return hash(self._text)
@@ -61,6 +91,9 @@ class Spec:
             f"acc={self.accumulator}": self.accumulator is not None,
             "fma": self.fused,
             f"sum={self.summation}": self.summation != "recursive",
+            f"store={self.store}": self.store is not None,
+            f"in={self.inputs}": self.inputs is not None,
+            f"tc={self.tensor_cores}": self.tensor_cores is not None,
         }
         return ":".join([str(self.format), *(name for name, used in options.items() if used)])
 
@@ -82,7 +115,8 @@ class Spec:
     @cached_property
     def has_limited_range(self) -> bool:
         """Whether it underflows or overflows where float64 would not."""
-        return any(numbers != Format(numbers.precision) for numbers in self.formats)
+        used = (*self.formats, self.store, self.inputs)
+        return any(numbers != _unlimited(numbers) for numbers in used)
 
     @cached_property
     def elementwise(self) -> Spec:
@@ -95,10 +129,17 @@ class Spec:
         return replace(
             self,
             format=Format(self.format.precision),
-            accumulator=self.accumulator and Format(self.accumulator.precision),
+            accumulator=_unlimited(self.accumulator),
             underflow="gradual",
             saturate=False,
+            store=_unlimited(self.store),
+            inputs=_unlimited(self.inputs),
+            tensor_cores=None,
         )
+
+
+def _unlimited(numbers: Storage | None) -> Format | None:
+    return None if numbers is None else Format(numbers.precision)
 
 
 def as_spec(value: Any) -> Spec:
@@ -118,21 +159,20 @@ def as_spec(value: Any) -> Spec:
 @lru_cache(maxsize=4096)
 def _parse(text: str) -> Spec:
     name, *options = text.split(":")
-    fields: dict[str, Any] = {"format": parse_format(name)}
+    fields: dict[str, Any] = {"format": _computing_format(name)}
     set_by: dict[str, str] = {}
     value: Any
     for option in ("".join(option.split()).lower() for option in options):
-        if option.startswith("acc="):
-            field, value = "accumulator", parse_format(option.removeprefix("acc="))
-        elif option.startswith("bits="):
-            count = option.removeprefix("bits=")
-            number = int(count) if count.isdecimal() else count
-            field, value = "random_bits", whole_number(f"{text!r}: bits", number, 1, 52)
+        key, equals, setting = option.partition("=")
+        if equals and key in _SETTINGS:
+            field, read, _ = _SETTINGS[key]
+            value = read(setting)
         elif option in _OPTIONS:
             field, value = _OPTIONS[option]
         else:
             known = [name for name in _OPTIONS if name not in SUMMATIONS]
-            raise unknown_name(f"option in {text!r}:", option, [*known, "acc=<format>", "bits=<N>"])
+            known += [f"{key}={shown}" for key, (_, _, shown) in _SETTINGS.items()]
+            raise unknown_name(f"option in {text!r}:", option, known)
         if fields.setdefault(field, value) != value:
             raise ValueError(f"{text!r}: the options {set_by[field]!r} and {option!r} conflict")
         set_by[field] = option
@@ -140,4 +180,13 @@ def _parse(text: str) -> Spec:
         raise ValueError(f"{text!r}: bits= belongs to the mode 'stochastic'")
     if fields.get("accumulator") == fields["format"]:
         del fields["accumulator"]
-    return Spec(**fields)
+    spec = Spec(**fields)
+    if spec.tensor_cores is not None:
+        adder_of(spec.tensor_cores, spec.inputs, spec.format)
+        for field in sorted(fields.keys() - {"format", "store", "inputs", "tensor_cores"}):
+            if fields[field] != getattr(Spec, field):
+                raise ValueError(
+                    f"{text!r}: the options {set_by[field]!r} and {set_by['tensor_cores']!r} "
+                    "conflict, since the GPU fixes how it rounds and adds"
+                )
+    return spec
