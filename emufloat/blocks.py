@@ -58,12 +58,20 @@ BLOCK_FORMATS = {
 }
 
 
+def block_format(text: str) -> BlockFormat | None:
+    """The block format of that name, or None if the name is of another kind."""
+    name = text.strip().lower()
+    if not name.startswith(("mx", "nv")):
+        return None
+    name = "mxfp4" if name == "mxfp4_e2m1" else name
+    if name in ("mxfp8", "mxfp6"):
+        meant = " or ".join(repr(known) for known in BLOCK_FORMATS if known.startswith(name))
+        raise ValueError(f"block format {name!r} is ambiguous: write {meant}")
+    if name not in BLOCK_FORMATS:
+        raise unknown_name("block format", text, BLOCK_FORMATS)
+    return BLOCK_FORMATS[name]
+
+
 def parse_storage(text: str) -> Storage:
     """The format or block format that a name stands for."""
-    name = text.strip().lower()
-    name = "mxfp4" if name == "mxfp4_e2m1" else name
-    if name in BLOCK_FORMATS:
-        return BLOCK_FORMATS[name]
-    if name.startswith(("mx", "nv")):
-        raise unknown_name("block format", text, BLOCK_FORMATS)
-    return parse_format(text)
+    return block_format(text) or parse_format(text)

@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from emufloat import storage
 from emufloat.arithmetic import Arithmetic, as_arithmetic
+from emufloat.blocks import BlockFormat, block_format
+from emufloat.context import Context
 from emufloat.formats import Format
-from emufloat.inputs import FloatArray
+from emufloat.inputs import FloatArray, real_array
+from emufloat.specs import ROUNDINGS, as_spec
 
 
 def chop(
@@ -22,6 +27,7 @@ def chop(
     x : array_like
     spec : str, Format or Arithmetic
         An `Arithmetic` uses its own counters and random stream, unless `seed` is given.
+        A block format, such as ``"mxfp4"`` or ``"nvfp4:stochastic"``, goes along the last axis.
     out : ndarray of float64, optional
         Where to write the result; it may be `x`.
     seed : int, optional
@@ -31,5 +37,33 @@ def chop(
     --------
     >>> float(chop(0.1, "bf16")), float(chop(0.1, "bf16:down"))
     (0.10009765625, 0.099609375)
+    >>> chop([100, 20, 3], "mxfp4").tolist()
+    [96.0, 16.0, 0.0]
     """
+    if isinstance(spec, str) and (numbers := block_format(spec.partition(":")[0])):
+        return _in_blocks(real_array("x", x), numbers, spec.split(":")[1:], out, seed)
     return as_arithmetic(spec, seed).round(x, out)
+
+
+def _in_blocks(
+    x: FloatArray, numbers: BlockFormat, options: list[str], out: Any, seed: int | None
+) -> Any:
+    for option in ("".join(option.split()).lower() for option in options):
+        if option not in (*ROUNDINGS, "sat") and not option.startswith("bits="):
+            raise ValueError(
+                f"{numbers} takes no option {option!r}, only a rounding mode for its elements: "
+                f"{', '.join(ROUNDINGS)}"
+            )
+    rule = as_spec(":".join([str(storage.element_spec(numbers)), *options]))
+    unit = Context(rule, seed).unit(rule)
+    if out is None:
+        return storage.round_array(unit, numbers, x)[()]
+    if not isinstance(out, np.ndarray) or out.dtype != np.float64 or out.shape != x.shape:
+        raise ValueError(f"out must be a float64 array of shape {x.shape}")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only")
+    if out.flags.carray and (out is x or not np.may_share_memory(out, x)):
+        storage.round_array(unit, numbers, x, np.asarray(out))
+    else:
+        out[...] = storage.round_array(unit, numbers, x)
+    return out

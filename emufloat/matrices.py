@@ -10,17 +10,29 @@ from emufloat.inputs import FloatArray, real_array
 MAX_ROWS = 2**28 - 1  # The row is a field of an operation's place.
 
 
-def canonical_matrix(name: str, value: Any, square: bool = False) -> scipy.sparse.csr_array:
-    """A copy in CSR form with sorted columns, duplicates added up and no stored zeros."""
+def checked_matrix(name: str, value: Any, square: bool = False) -> Any:
+    """A real sparse matrix as it is, or a dense one as float64."""
     if not scipy.sparse.issparse(value):
         value = real_array(name, value)
     elif value.dtype.kind == "c":
         raise ValueError(f"{name} must hold real numbers: it is complex")
-    if value.ndim != 2 or (square and value.shape[0] != value.shape[1]):
+    _check_shape(name, value.shape, square)
+    return value
+
+
+def _check_shape(name: str, shape: tuple[int, ...], square: bool) -> None:
+    if len(shape) != 2 or (square and shape[0] != shape[1]):
         wanted = "a square matrix" if square else "a matrix"
-        raise ValueError(f"{name} must be {wanted}, but has shape {value.shape}")
-    if max(value.shape) > MAX_ROWS:
-        raise ValueError(f"{name} has shape {value.shape}; the limit is {MAX_ROWS:,} rows")
+        raise ValueError(f"{name} must be {wanted}, but has shape {shape}")
+    if max(shape) > MAX_ROWS:
+        raise ValueError(f"{name} has shape {shape}; the limit is {MAX_ROWS:,} rows")
+
+
+def canonical_matrix(name: str, value: Any, square: bool = False) -> scipy.sparse.csr_array:
+    """A copy in CSR form with sorted columns, duplicates added up and no stored zeros."""
+    value = checked_matrix(name, value, square)
+    if isinstance(value, np.ndarray):
+        return _nonzeros(value)
     # Converting first keeps duplicates from being added in a narrow type.
     matrix = scipy.sparse.csr_array(value.astype(np.float64, copy=True))
     matrix.sum_duplicates()
@@ -28,10 +40,26 @@ def canonical_matrix(name: str, value: Any, square: bool = False) -> scipy.spars
     return matrix
 
 
+def _nonzeros(dense: FloatArray) -> scipy.sparse.csr_array:
+    """Several times quicker than SciPy's way, which goes through coordinates."""
+    present, index = dense != 0, np.int32 if dense.size < 2**31 else np.int64
+    columns = np.broadcast_to(np.arange(dense.shape[1], dtype=index), dense.shape)[present]
+    starts = np.append(0, np.count_nonzero(present, axis=1).cumsum()).astype(index)
+    return scipy.sparse.csr_array((dense[present], columns, starts), dense.shape)
+
+
 def triangular_matrix(name: str, value: Any, lower: bool) -> scipy.sparse.csr_array:
     """A canonical matrix that is triangular, with no zero on its diagonal."""
     matrix = canonical_matrix(name, value, square=True)
-    zeros = np.flatnonzero(matrix.diagonal() == 0)
+    check_triangular(name, matrix, lower)
+    return matrix
+
+
+def check_triangular(name: str, matrix: scipy.sparse.csr_array, lower: bool) -> None:
+    """Refuse a canonical pattern that is not a triangle with its whole diagonal."""
+    _check_shape(name, matrix.shape, square=True)
+    pattern = (np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr)
+    zeros = np.flatnonzero(~scipy.sparse.csr_array(pattern, matrix.shape).diagonal())
     if len(zeros):
         raise ValueError(f"{name} is singular: its diagonal entry {zeros[0]} is zero")
     outermost = matrix.indices[matrix.indptr[1:] - 1 if lower else matrix.indptr[:-1]]
@@ -41,7 +69,6 @@ def triangular_matrix(name: str, value: Any, lower: bool) -> scipy.sparse.csr_ar
             f"{name} is not {'lower' if lower else 'upper'} triangular: "
             f"its entry ({strays[0]}, {outermost[strays[0]]}) is not zero"
         )
-    return matrix
 
 
 def row_of_entries(matrix: scipy.sparse.csr_array) -> Any:

@@ -1,7 +1,7 @@
 """Rounding to the format or block format of `store=` and `in=`."""
 
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from emufloat.inputs import FloatArray, flat
 from emufloat.specs import Spec
 
 
-@cache
+@lru_cache(maxsize=256)
 def element_spec(numbers: Storage) -> Spec:
     """How a single number, or a block's element, is rounded."""
     return Spec(numbers) if isinstance(numbers, Format) else Spec(numbers.elements, saturate=True)
@@ -29,14 +29,20 @@ def quiet_unit(spec: Spec) -> Unit:
     return make_unit([spec])
 
 
+def round_to_format(unit: Unit, spec: Spec, x: FloatArray, out: Any = None) -> FloatArray:
+    """Round an array with a unit of that spec."""
+    out = np.empty(x.shape) if out is None else out
+    way = kernels.BY_TIER if unit[0, layout.TRAPS] else kernels.quickest_way(spec)
+    kernels.round_array(unit, way, flat(x), out.reshape(-1))
+    return out
+
+
 def round_array(unit: Unit, numbers: Storage, x: FloatArray, out: Any = None) -> FloatArray:
     """Round an array, with blocks along its last axis. `unit` is one of `element_spec`."""
-    out = np.empty(x.shape) if out is None else out
     if isinstance(numbers, Format):
-        watched = unit[0, layout.TRAPS]
-        way = kernels.BY_TIER if watched else kernels.quickest_way(element_spec(numbers))
-        kernels.round_array(unit, way, flat(x), out.reshape(-1))
-    elif x.size:
+        return round_to_format(unit, element_spec(numbers), x, out)
+    out = np.empty(x.shape) if out is None else out
+    if x.size:
         length = x.shape[-1] if x.ndim else 1
         starts = np.arange(0, x.size, length)[:, None] + np.arange(0, length, numbers.size)
         _round_blocks(unit, numbers, np.append(starts, x.size), flat(x), out.reshape(-1))
