@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
@@ -11,16 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emufloat import products
+from emufloat import functions, products
 from emufloat.context import Context, counts_of, event_kinds
-from emufloat.engine import exact, kernels
+from emufloat.engine import exact
 from emufloat.engine import unit as layout
 from emufloat.engine.randomness import derive_key
 from emufloat.engine.unit import make_unit
 from emufloat.events import Events
 from emufloat.formats import Format
-from emufloat.inputs import FloatArray, flat, real_array
+from emufloat.inputs import FloatArray
 from emufloat.naming import unknown_name
+from emufloat.reals import exact_array, safe_in_float64
 from emufloat.scalar import Handle
 from emufloat.specs import Spec, as_spec
 
@@ -107,15 +107,15 @@ class Arithmetic:
 
     def round(self, x: ArrayLike, out: FloatArray | None = None) -> Any:
         """Round a number or an array. `out` is a float64 array of its shape, and may be `x`."""
-        values = real_array("x", x)
+        values = exact_array("x", x)
         if out is None:
             return self._context.rounded(values, "round")[()]
         if not isinstance(out, np.ndarray) or out.dtype != np.float64 or out.shape != values.shape:
             raise ValueError(f"out must be a float64 array of shape {values.shape}")
         if not out.flags.writeable:
             raise ValueError("out is read-only")
-        in_place = out is values or not np.may_share_memory(out, values)
-        if in_place and out.flags.c_contiguous and out.flags.aligned and not self._context.traps:
+        overlaps = isinstance(values, np.ndarray) and np.may_share_memory(out, values)
+        if (out is values or not overlaps) and out.flags.carray and not self._context.traps:
             return self._context.rounded(values, "round", out)
         out[...] = self._context.rounded(values, "round")
         return out
@@ -144,41 +144,113 @@ class Arithmetic:
         """a * b + c, rounded once."""
         return self._elementwise(exact.FMA, a, b, c)
 
+    def exp(self, a: ArrayLike) -> Any:
+        """eᵃ."""
+        return self._function("exp", a)
+
+    def expm1(self, a: ArrayLike) -> Any:
+        """eᵃ - 1."""
+        return self._function("expm1", a)
+
+    def exp2(self, a: ArrayLike) -> Any:
+        """2ᵃ."""
+        return self._function("exp2", a)
+
+    def log(self, a: ArrayLike) -> Any:
+        """The natural logarithm of a."""
+        return self._function("log", a)
+
+    def log1p(self, a: ArrayLike) -> Any:
+        """The natural logarithm of 1 + a."""
+        return self._function("log1p", a)
+
+    def log2(self, a: ArrayLike) -> Any:
+        """The logarithm of a to base 2."""
+        return self._function("log2", a)
+
+    def log10(self, a: ArrayLike) -> Any:
+        """The logarithm of a to base 10."""
+        return self._function("log10", a)
+
+    def sin(self, a: ArrayLike) -> Any:
+        """The sine of a, in radians."""
+        return self._function("sin", a)
+
+    def cos(self, a: ArrayLike) -> Any:
+        """The cosine of a, in radians."""
+        return self._function("cos", a)
+
+    def tan(self, a: ArrayLike) -> Any:
+        """The tangent of a, in radians."""
+        return self._function("tan", a)
+
+    def atan(self, a: ArrayLike) -> Any:
+        """The inverse tangent of a, in radians."""
+        return self._function("atan", a)
+
+    def tanh(self, a: ArrayLike) -> Any:
+        """The hyperbolic tangent of a."""
+        return self._function("tanh", a)
+
+    def power(self, a: ArrayLike, b: ArrayLike) -> Any:
+        """aᵇ. An exponent of an integer type is a count, and is not rounded."""
+        exponent = functions.whole_exponent(b)
+        if exponent is None:
+            return self._function("power", a, b)
+        return functions.evaluate(self._context, "power", *self._operands("power", a), exponent)[()]
+
+    def hypot(self, a: ArrayLike, b: ArrayLike) -> Any:
+        """The square root of a² + b², rounded once."""
+        return self._function("hypot", a, b)
+
     def dot(self, x: ArrayLike, y: ArrayLike, start: float = 0) -> np.float64:
         """The inner product of two vectors, added to `start`."""
-        return products.dot(self._context, x, y, start)
+        first = self._factor("x", x)
+        second = first if y is x else self._factor("y", y)
+        return products.dot(self._context, first, second, self._addend("start", start))
 
     def matvec(self, A: Any, x: ArrayLike) -> FloatArray:
         """A @ x for a dense, sparse or stored matrix. Zeros of A take no part."""
-        return products.matvec(self._context, A, x)
+        return products.matvec(self._context, self._matrix("A", A), self._factor("x", x))
 
     def matmul(self, A: Any, B: Any, start: ArrayLike | None = None) -> Any:
         """A @ B for dense, sparse or stored matrices, added to `start`."""
-        return products.matmul(self._context, A, B, start)
+        factors = self._matrix("A", A), self._factor("B", B)
+        return products.matmul(self._context, *factors, self._addend("start", start))
 
     def solve_triangular(self, T: Any, b: ArrayLike, lower: bool = True) -> FloatArray:
         """T⁻¹ b by substitution, for a dense, sparse or stored triangular matrix."""
-        return products.solve_triangular(self._context, T, b, lower)
+        matrix, vector = self._matrix("T", T), self._addend("b", b)
+        return products.solve_triangular(self._context, matrix, vector, lower)
 
     def store(self, A: Any) -> Any:
         """A matrix, rounded and laid out once, for products and solves that use it again."""
-        return products.store(self._context, A)
+        return products.store(self._context, self._matrix("A", A))
+
+    def _operands(self, name: str, *operands: ArrayLike) -> list[Any]:
+        return [
+            self._context.rounded(exact_array(key, x), f"{name}, rounding {key}")
+            for key, x in zip("abc", operands, strict=False)
+        ]
 
     def _elementwise(self, operation: int, *operands: ArrayLike) -> Any:
-        name = exact.OPERATIONS[operation]
-        arrays = {key: real_array(key, x) for key, x in zip("abc", operands, strict=False)}
-        try:
-            shape = np.broadcast_shapes(*(x.shape for x in arrays.values()))
-        except ValueError:
-            shapes = " and ".join(f"{key} has shape {x.shape}" for key, x in arrays.items())
-            raise ValueError(f"{name}: the operands do not broadcast: {shapes}") from None
-        rounded = [self._context.rounded(x, f"{name}, rounding {key}") for key, x in arrays.items()]
-        full = [flat(x if x.shape == shape else np.broadcast_to(x, shape)) for x in rounded]
-        out, unit = np.empty(shape), self._context.unit(self.spec.elementwise)
-        a, b, c = itertools.islice(itertools.cycle(full), 3)
-        kernels.elementwise(unit, operation, a, b, c, out.reshape(-1))
-        self._context.settle(unit, name, lambda trap: np.unravel_index(trap.element, shape))
-        return out[()]
+        rounded = self._operands(exact.OPERATIONS[operation], *operands)
+        return self._context.operate(operation, *rounded)[()]
+
+    def _function(self, name: str, *operands: ArrayLike) -> Any:
+        return functions.evaluate(self._context, name, *self._operands(name, *operands))[()]
+
+    # Kernels take float64. Each operand is made safe for the first format that it will meet.
+    def _addend(self, name: str, value: Any) -> Any:
+        return safe_in_float64(name, value, self.format.precision, self._context.rounded)
+
+    def _factor(self, name: str, value: Any) -> Any:
+        first = self.spec.inputs
+        return safe_in_float64(name, value, first.precision) if first else self._addend(name, value)
+
+    def _matrix(self, name: str, value: Any) -> Any:
+        first = self.spec.store
+        return safe_in_float64(name, value, first.precision) if first else self._factor(name, value)
 
 
 def as_arithmetic(spec: str | Format | Arithmetic, seed: int | None) -> Arithmetic:

@@ -2,55 +2,77 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from emufloat import products
+from emufloat import numpy_functions, reductions, sparse_operands
 from emufloat.arithmetic import Arithmetic, as_arithmetic
+from emufloat.engine import exact
 from emufloat.formats import Format
 from emufloat.inputs import FloatArray
+from emufloat.numpy_functions import not_emulated
+from emufloat.reals import exact_array
 
-_ROUNDING_UFUNCS = {
-    np.add: "add",
-    np.subtract: "sub",
-    np.multiply: "mul",
-    np.divide: "div",
-    np.sqrt: "sqrt",
-}
-# These give an operand, its negation or a truth value, so there is nothing to round.
-_EXACT_UFUNCS = {
-    *(np.negative, np.positive, np.absolute, np.fabs, np.conjugate, np.copysign, np.sign),
-    *(np.maximum, np.minimum, np.fmax, np.fmin, np.isfinite, np.isinf, np.isnan, np.signbit),
-    *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
-}
-# These only select, rearrange or describe the values of their first argument.
-_EXACT_FUNCTIONS = {
-    *(np.reshape, np.ravel, np.transpose, np.squeeze, np.expand_dims, np.broadcast_to, np.copy),
-    *(np.flip, np.roll, np.sort, np.take, np.diag, np.diagonal, np.tril, np.triu),
-    *(np.concatenate, np.stack, np.vstack, np.hstack, np.column_stack),
-    *(np.zeros_like, np.ones_like, np.max, np.min, np.argmax, np.argmin, np.argsort),
-    *(np.shape, np.ndim, np.size, np.any, np.all, np.count_nonzero, np.nonzero),
-}
+_PLAIN = {float, int, np.float64, np.ndarray}
+_new = object.__new__
 
 
-def _not_emulated(what: str) -> TypeError:
-    return TypeError(
-        f"{what} is not emulated, and would compute in fp64. "
-        "To do that on purpose, take the values with .to_numpy() first."
-    )
+def _operator(name: str, operation: int, reflected: bool = False) -> Any:
+    """An operator that spares its usual operands the detour through NumPy's dispatch."""
+    by_ufunc = getattr(NDArrayOperatorsMixin, name)
+
+    def method(self: Array, other: Any) -> Any:
+        arithmetic = self.arithmetic
+        if type(other) is Array and other.arithmetic.spec is arithmetic.spec:
+            a, b = self._values, other._values
+        elif type(other) in _PLAIN:
+            a, b = self._values, self._operand(other)
+        elif operation == exact.MUL and self.ndim and sparse_operands.star_is_matmul(other):
+            return np.matmul(other, self) if reflected else np.matmul(self, other)
+        else:
+            return by_ufunc(self, other)
+        if reflected:
+            a, b = b, a
+        result = _new(Array)  # Calling the class would add a tenth to the time.
+        result._values = arithmetic._context.operate(operation, a, b, None, 2)
+        result.arithmetic = arithmetic
+        return result
+
+    return method
+
+
+def _in_place(name: str) -> Any:
+    """`a += b` changes an array, but rebinds a single number, as NumPy's scalars do."""
+
+    def method(self: Array, other: Any) -> Any:
+        result = getattr(self, name)(other)
+        if self.ndim == 0 or result is NotImplemented:
+            return result
+        self[...] = result
+        return self
+
+    return method
+
+
+def _rearranging(name: str) -> Callable[..., Any]:
+    """A method of `ndarray` that has nothing to round."""
+    return lambda self, *given, **named: self._like(getattr(self._values, name)(*given, **named))
+
+
+def _as_method(function: Any) -> Callable[..., Any]:
+    return lambda self, *given, **named: function(self, *given, **named)
 
 
 class Array(NDArrayOperatorsMixin):
     """Numbers of one arithmetic; see `array`."""
 
     def __init__(self, values: Any, arithmetic: Arithmetic) -> None:
-        self._values, self.arithmetic = np.asarray(values, np.float64), arithmetic
+        self._values: FloatArray = np.asarray(values)
+        self.arithmetic = arithmetic
 
     def to_numpy(self) -> FloatArray:
         """A float64 copy of the values."""
@@ -64,15 +86,21 @@ class Array(NDArrayOperatorsMixin):
     ndim = property(lambda self: self._values.ndim)
     size = property(lambda self: self._values.size)
     T = property(lambda self: self._like(self._values.T))
+    real = property(lambda self: self)
+    imag = property(lambda self: np.zeros_like(self))
 
     def _like(self, values: Any) -> Any:
-        is_floats = isinstance(values, np.ndarray | np.floating) and values.dtype == np.float64
-        return Array(values, self.arithmetic) if is_floats else values
+        """NumPy's result on numbers of the format, with its floats in this arithmetic."""
+        if isinstance(values, np.ndarray | np.floating) and values.dtype == np.float64:
+            return Array(values, self.arithmetic)
+        return type(values)(map(self._like, values)) if type(values) in (list, tuple) else values
 
     def _operand(self, other: Any) -> Any:
         """The values of another operand; plain numbers are rounded to this arithmetic."""
         if not isinstance(other, Array):
-            return other if scipy.sparse.issparse(other) else self.arithmetic.round(other)
+            if type(other) not in _PLAIN and scipy.sparse.issparse(other):
+                raise sparse_operands.not_elementwise()
+            return self.arithmetic._context.rounded(exact_array("x", other), "round")
         if other.arithmetic != self.arithmetic:
             raise MixedArithmeticError(
                 f"cannot mix the arithmetics {self.arithmetic} and {other.arithmetic}: convert one "
@@ -81,122 +109,107 @@ class Array(NDArrayOperatorsMixin):
         return other._values
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> FloatArray:
-        # A SciPy sparse matrix lets `A @ x` reach __rmatmul__ only if x converts to an object
-        # scalar. It has no other hook, and would multiply in fp64.
-        if sys._getframe(1).f_code.co_name == "_matmul_dispatch":
-            return np.empty((), object)
+        if (stand_in := sparse_operands.answer_to_scipy()) is not None:
+            return stand_in
         if copy is False:
             raise ValueError("an emulated array gives its values as a copy only")
         return np.array(self._values, dtype)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        (out,) = options.pop("out", (None,))
-        result: Any
-        if ufunc is np.add and method == "reduce":
-            result = self.sum(options.pop("axis", 0), **options)
-        elif method != "__call__" or options:
-            details = "" if method == "__call__" else f".{method}"
-            raise _not_emulated(
-                f"numpy.{ufunc.__name__}{details}({', '.join(f'{o}=' for o in options)})"
-            )
-        elif ufunc is np.power and isinstance(inputs[1], int | float) and inputs[1] in (2, 0.5):
-            result = self * self if inputs[1] == 2 else np.sqrt(self)
-        else:
-            result = self._like(self._compute(ufunc, *map(self._operand, inputs)))
-        if out is None:
-            return result
-        if isinstance(out, Array):
-            out[...] = result
-            return out
-        raise TypeError(
-            "the result would lose its arithmetic in a plain array: write a = a + b, not a += b"
-        )
-
-    def _compute(self, ufunc: Any, *values: Any) -> Any:
-        if ufunc is np.matmul:
-            return products.array_product(self.arithmetic._context, *values)
-        if ufunc is np.square:
-            return self.arithmetic.mul(values[0], values[0])
-        if ufunc is np.reciprocal:
-            return self.arithmetic.div(1, values[0])
-        if ufunc in _ROUNDING_UFUNCS:
-            return getattr(self.arithmetic, _ROUNDING_UFUNCS[ufunc])(*values)
-        if ufunc in _EXACT_UFUNCS:
-            return ufunc(*values)
-        raise _not_emulated(f"numpy.{ufunc.__name__}")
-
-    def __rmatmul__(self, other: Any) -> Any:
-        return self._like(self._compute(np.matmul, self._operand(other), self._values))
+        (out, *_) = options.pop("out", (None,))
+        return _delivered(numpy_functions.call_ufunc(self, ufunc, method, inputs, options), out)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        name = f"{function.__module__}.{function.__name__}"
-        if options.get("out") is not None or options.get("dtype") is not None:
-            raise _not_emulated(f"{name} with out= or dtype=")
-        if function in _FUNCTIONS:
-            first, *others = arguments
-            return _FUNCTIONS[function](
-                Array(self._operand(first), self.arithmetic), *others, **options
-            )
-        if function is np.where and len(arguments) == 3:
-            return self._like(
-                np.where(np.asarray(arguments[0]), *map(self._operand, arguments[1:]))
-            )
-        if function not in _EXACT_FUNCTIONS or "initial" in options:
-            raise _not_emulated(name)
-        first, *others = arguments
-        values = (
-            [self._operand(x) for x in first]
-            if isinstance(first, list | tuple)
-            else self._operand(first)
-        )
-        return self._like(function(values, *others, **options))
+        out = options.pop("out") if isinstance(options.get("out"), Array) else None
+        return _delivered(numpy_functions.call_function(self, function, arguments, options), out)
 
-    def _reduce(self, reduce: Callable[[FloatArray], Any], axis: Any, keepdims: bool) -> Array:
-        axes = tuple(range(self.ndim)) if axis is None else normalize_axis_tuple(axis, self.ndim)
-        moved = np.moveaxis(self._values, sorted(axes), range(-len(axes), 0))
-        kept = moved.shape[: self.ndim - len(axes)]
-        results = np.reshape([reduce(moved[index].ravel()) for index in np.ndindex(kept)], kept)
-        return self._like(np.expand_dims(results, axes) if keepdims else results)
+    __add__, __radd__ = _operator("__add__", exact.ADD), _operator("__radd__", exact.ADD, True)
+    __sub__, __rsub__ = _operator("__sub__", exact.SUB), _operator("__rsub__", exact.SUB, True)
+    __mul__, __rmul__ = _operator("__mul__", exact.MUL), _operator("__rmul__", exact.MUL, True)
+    __truediv__ = _operator("__truediv__", exact.DIV)
+    __rtruediv__ = _operator("__rtruediv__", exact.DIV, True)
+    __iadd__, __isub__, __imul__ = map(_in_place, ("__add__", "__sub__", "__mul__"))
+    __itruediv__, __ipow__, __imatmul__ = map(_in_place, ("__truediv__", "__pow__", "__matmul__"))
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return numpy_functions.matmul(self, other, self)
+
+    def __eq__(self, other: object) -> Any:
+        return NotImplemented if other is None or isinstance(other, str) else super().__eq__(other)
+
+    def __ne__(self, other: object) -> Any:
+        return NotImplemented if other is None or isinstance(other, str) else super().__ne__(other)
 
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Array:
-        """The sum in C order, under the arithmetic's kernel options."""
-        return self._reduce(lambda x: self.arithmetic.dot(x, np.ones(len(x))), axis, keepdims)
+        """The sum in C order, under the arithmetic's `acc`, `fma` and `sum`."""
+        rows, shape = reductions.as_rows(self._values, axis, keepdims)
+        return self._like(reductions.sums(self.arithmetic._context, rows).reshape(shape))
+
+    def prod(self, axis: Any = None, *, keepdims: bool = False) -> Array:
+        """The product in C order, carried in the accumulator."""
+        rows, shape = reductions.as_rows(self._values, axis, keepdims)
+        return self._like(reductions.products(self.arithmetic._context, rows).reshape(shape))
+
+    def cumsum(self, axis: int | None = None) -> Array:
+        """The running sums, carried in the accumulator."""
+        return self._running(exact.ADD, axis)
+
+    def cumprod(self, axis: int | None = None) -> Array:
+        """The running products, carried in the accumulator."""
+        return self._running(exact.MUL, axis)
+
+    def _running(self, operation: int, axis: int | None) -> Array:
+        context = self.arithmetic._context
+        return self._like(reductions.running(context, operation, self._values, axis))
 
     def mean(self, axis: Any = None, *, keepdims: bool = False) -> Array:
-        """The sum divided by the count, which is itself rounded to the format."""
-        total = self.sum(axis, keepdims=keepdims)
-        return total / (self.size // max(total.size, 1))
+        """The sum divided by the count. Both are rounded to the format if they are in its range."""
+        rows, shape = reductions.as_rows(self._values, axis, keepdims)
+        return self._like(reductions.means(self.arithmetic._context, rows, shape, rows.shape[1]))
+
+    def var(self, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Array:
+        """The mean of the squared deviations from the mean."""
+        rows, shape, count = self._deviations(axis, ddof, keepdims)
+        return self._like(reductions.means(self.arithmetic._context, rows, shape, count, True))
+
+    def std(self, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Array:
+        """The root of the variance, which stays in the accumulator."""
+        rows, shape, count = self._deviations(axis, ddof, keepdims)
+        return self._like(reductions.norms(self.arithmetic._context, rows, count).reshape(shape))
+
+    def _deviations(self, axis: Any, ddof: float, keepdims: bool) -> tuple[Any, Any, float]:
+        deviations = self - self.mean(axis, keepdims=True)
+        rows, shape = reductions.as_rows(deviations._values, axis, keepdims)
+        return rows, shape, max(rows.shape[1] - ddof, 0)
 
     def norm(self, ord: Any = None, axis: int | None = None, keepdims: bool = False) -> Array:
-        """The 1-, 2- or ∞-norm of vectors, or the Frobenius norm, unscaled."""
-        of_vectors = self.ndim == 1 or isinstance(axis, int)
+        """The 1-, 2- or ∞-norm of vectors; the 1-, ∞- or Frobenius norm of a matrix. Unscaled."""
+        of_vectors = self.ndim == 1 or isinstance(axis, int | np.integer)
         if ord is None or ord == (2 if of_vectors else "fro"):
-            return self._reduce(
-                lambda x: self.arithmetic.sqrt(self.arithmetic.dot(x, x)), axis, keepdims
-            )
+            rows, shape = reductions.as_rows(self._values, axis, keepdims)
+            return self._like(reductions.norms(self.arithmetic._context, rows).reshape(shape))
         if of_vectors and ord in (1, np.inf):
             return (np.sum if ord == 1 else np.max)(abs(self), axis, keepdims=keepdims)
-        raise _not_emulated(f"numpy.linalg.norm with ord={ord!r}")
+        if self.ndim == 2 and axis is None and ord in (1, np.inf):
+            return abs(self).sum(0 if ord == 1 else 1, keepdims=True).max(keepdims=keepdims)
+        raise not_emulated(f"numpy.linalg.norm with ord={ord!r}")
 
     def dot(self, other: Any) -> Array:
-        return self * other if 0 in (self.ndim, np.ndim(other)) else self @ other
+        return np.multiply(self, other) if 0 in (self.ndim, np.ndim(other)) else self @ other
 
-    def max(self, axis: Any = None) -> Array:
-        return self._like(self._values.max(axis))
+    def fill(self, value: Any) -> None:
+        self[...] = value
 
-    def min(self, axis: Any = None) -> Array:
-        return self._like(self._values.min(axis))
+    def conj(self) -> Array:
+        return self.copy()
 
-    def copy(self) -> Array:
-        return self._like(self._values.copy())
-
+    copy, reshape, ravel, flatten = map(_rearranging, ("copy", "reshape", "ravel", "flatten"))
+    transpose, swapaxes, squeeze = map(_rearranging, ("transpose", "swapaxes", "squeeze"))
+    diagonal, take, repeat, sort = map(_rearranging, ("diagonal", "take", "repeat", "sort"))
+    argmax, argmin, argsort = map(_rearranging, ("argmax", "argmin", "argsort"))
+    any, all, nonzero = map(_rearranging, ("any", "all", "nonzero"))
+    max, min, clip, trace = map(_as_method, (np.max, np.min, np.clip, np.trace))
     __copy__ = copy
-
-    def reshape(self, *shape: Any) -> Array:
-        return self._like(self._values.reshape(*shape))
-
-    def ravel(self) -> Array:
-        return self._like(self._values.ravel())
 
     def tolist(self) -> Any:
         return self._values.tolist()
@@ -205,6 +218,9 @@ class Array(NDArrayOperatorsMixin):
         return float(self._values.item())
 
     __float__ = item
+
+    def __int__(self) -> int:
+        return int(self.item())
 
     def __bool__(self) -> bool:
         return bool(self._values)
@@ -216,7 +232,7 @@ class Array(NDArrayOperatorsMixin):
         return map(self._like, self._values)
 
     def __getitem__(self, index: Any) -> Array:
-        return self._like(self._values[index])
+        return Array(self._values[index], self.arithmetic)
 
     def __setitem__(self, index: Any, value: Any) -> None:
         self._values[index] = self._operand(value)
@@ -232,38 +248,19 @@ class Array(NDArrayOperatorsMixin):
         return f"emufloat.array({values}, '{self.arithmetic}')"
 
 
-def _in_place(name: str) -> Callable[[Array, Any], Array]:
-    """`a += b` changes an array, but rebinds a single number, as NumPy's scalars do."""
-
-    def method(self: Array, other: Any) -> Array:
-        result = getattr(self, f"__{name}__")(other)
-        if self.ndim == 0:
-            return result
-        self[...] = result
-        return self
-
-    return method
-
-
-for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):
-    setattr(Array, f"__i{_name}__", _in_place(_name))
+def _delivered(result: Any, out: Any) -> Any:
+    if out is None:
+        return result
+    if isinstance(out, Array):
+        out[...] = result
+        return out
+    raise TypeError(
+        "the result would lose its arithmetic in a plain array: write a = a + b, not a += b"
+    )
 
 
 class MixedArithmeticError(TypeError, ValueError):
     """Two operands have different arithmetics."""
-
-
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    np.sum: Array.sum,
-    np.mean: Array.mean,
-    np.dot: Array.dot,
-    np.linalg.norm: Array.norm,
-    np.inner: lambda a, b: a.dot(np.transpose(b)),
-    np.vdot: lambda a, b: a.ravel() @ np.ravel(b),
-    np.outer: lambda a, b: a.reshape(-1, 1) * np.ravel(b),
-    np.trace: lambda a: np.diagonal(a).sum(),
-    np.array_equal: lambda a, b: np.array_equal(a.to_numpy(), np.asarray(b)),
-}
 
 
 def array(x: Any, spec: str | Format | Arithmetic, seed: int | None = None) -> Array:

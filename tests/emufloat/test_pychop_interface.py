@@ -55,3 +55,61 @@ def test_stochastic_modes(rmode, chance):
 def test_an_unknown_mode():
     with pytest.raises(ValueError, match="rmode must be a whole number from 1 to 9"):
         emufloat.Chop(5, 10, rmode=10)
+
+
+def test_arguments_by_position():
+    x = np.full(200, 2048.5)
+    seeded = emufloat.Chop(5, 10, 5, random_state=7)(x)
+    with pytest.warns(UserWarning, match="seed here, but chunk_size in pychop"):
+        assert np.array_equal(emufloat.Chop(5, 10, 5, True, 7)(x), seeded)
+    assert np.array_equal(emufloat.Chop(5, 10, 5, True, 800, 7, 0)(x), seeded)
+    assert np.array_equal(emufloat.Chop(5, 10, 5, True, 800, random_state=7)(x), seeded)
+
+
+def test_later_assignments_are_honoured():
+    chop = emufloat.Chop(5, 10)
+    chop.rmode = 2
+    assert chop(2048.5) == 2050
+    chop.sig_bits = 7
+    assert (chop(2048.5), chop.u) == (2064, 2**-8)
+    chop.subnormal = False
+    assert chop(1e-5) == 0
+    chop.exp_bits = 8
+    assert chop(2.0**-20) == 2.0**-20
+    with pytest.raises(ValueError, match="rmode"):
+        chop.rmode = 10
+    with pytest.raises(AttributeError):
+        chop.u = 0.5
+    assert chop.rmode == 2
+
+    x = np.full(200, 2056.0)
+    chop.rmode, chop.random_state = 5, 7
+    first = chop(x)
+    assert np.array_equal(first, emufloat.Chop(8, 7, 5, random_state=7)(x))
+    chop.rmode = 5
+    assert not np.array_equal(chop(x), first)
+
+
+LACKING = "angle bitwise_and bitwise_or bitwise_xor conj erf erfc frexp gamma imag modf real"
+BINARY = "add subtract multiply divide power hypot dot matmul logaddexp maximum minimum mod"
+
+
+@pytest.mark.parametrize("settings", [(5, 10, 1), (8, 7, 2), (5, 10, 3, False)])
+def test_methods_agree_with_pychop(settings):
+    ours, theirs = emufloat.Chop(*settings), pychop.Chop(*settings)
+    x, y = np.random.default_rng(0).uniform(0.5, 0.95, (2, 3, 3))
+    theirs(x)
+    names = {n for n, f in vars(type(theirs._impl)).items() if callable(f) and n[0] != "_"}
+    assert {name for name in names if not hasattr(ours, name)} == set(LACKING.split())
+    operands = dict.fromkeys([*BINARY.split(), "floor_divide"], (x, y))
+    operands |= {"arccosh": (x + 1,), "clip": (x, 0.6, 0.7), "ldexp": (x, 3), "sum": (x, 1)}
+    for name in sorted(names - set(LACKING.split())):
+        given = operands.get(name, (x,))
+        assert np.array_equal(getattr(ours, name)(*given), getattr(theirs, name)(*given)), name
+    assert np.array_equal(ours.dot(x=x, y=y), theirs.dot(x=x, y=y))
+    assert np.array_equal(ours.add(x, y=y), theirs.add(x, y=y))
+
+
+def test_a_result_is_flushed_before_it_is_rounded():
+    chop = emufloat.Chop(5, 10, 2, subnormal=False)
+    assert chop.multiply([2**-14, 2**-14], [1 - 2**-11, 1]).tolist() == [0, 2**-14]
