@@ -1,7 +1,6 @@
 """Inner products, matrix products and triangular solves in an arithmetic."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,11 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from emufloat import storage, unit_products
+from emufloat.column_panels import add_product
 from emufloat.context import Context
 from emufloat.engine import kernels
-from emufloat.engine import unit as layout
 from emufloat.engine.panels import dense_product
-from emufloat.engine.randomness import derive_key
 from emufloat.engine.simd import LANES
 from emufloat.engine.slices import LOWER, UPPER
 from emufloat.events import Trap
@@ -84,12 +82,7 @@ def matmul(context: Context, A: Any, B: Any, start: Any = None) -> Any:
     result = _start(context, start, shape)
     columns = _factor(context, right.T, "matmul, rounding B", transposed=True)
     rounded = _for_products(context, left, "matmul")
-    if right.ndim == 1:
-        _add_panel(context, rounded, columns[None], result[:, None], lambda row, _: (row,))
-        return result
-    for first in range(0, len(columns), LANES):
-        part = slice(first, first + LANES)
-        _add_panel(context, rounded, columns[part], result[:, part], partial(_shifted, first))
+    add_product(context, rounded, columns, result)
     return result
 
 
@@ -221,28 +214,3 @@ def _start(context: Context, start: Any, shape: tuple[int, ...]) -> FloatArray:
     except ValueError:
         raise ValueError(f"start has shape {values.shape}, but the product has {shape}") from None
     return np.broadcast_to(context.rounded(values, "matmul, rounding start"), shape).copy()
-
-
-def _shifted(first: int, row: int, lane: int) -> tuple[int, int]:
-    return row, first + lane
-
-
-def _add_panel(
-    context: Context,
-    matrix: RoundedMatrix,
-    columns: FloatArray,
-    result: FloatArray,
-    locate: Callable[[int, int], Any],
-) -> None:
-    """result += matrix @ columns.T, for at most eight columns."""
-    (used, length), unit = columns.shape, context.unit(context.spec)
-    if context.spec.stochastic:
-        unit[layout.KEY] = [derive_key(int(unit[layout.KEY, 0]), lane) for lane in range(LANES)]
-    width = 1 if used == 1 else LANES
-    panel, totals = layout.aligned_zeros(length, width), layout.aligned_zeros(len(result), width)
-    panel[:, :used], totals[:, :used] = columns.T, result
-    unit_products.add_products(context.spec, unit, matrix.rows, panel.ravel(), used, totals.ravel())
-    result[...] = totals[:, :used]
-    context.settle(
-        unit, "matmul", lambda trap: locate(trap.row(len(result)), int(unit[layout.TRAP].argmin()))
-    )

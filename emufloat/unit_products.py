@@ -7,7 +7,7 @@ import scipy.sparse
 
 from emufloat import storage
 from emufloat.context import Context
-from emufloat.engine import kernels
+from emufloat.engine import kernels, within_range
 from emufloat.engine import unit as layout
 from emufloat.engine.aligned_sums import model_of, tensor_product
 from emufloat.engine.panels import panel_product
@@ -51,8 +51,15 @@ def multiply(spec: Spec, unit: Unit, matrix: RoundedMatrix, x: FloatArray, out: 
     if spec.tensor_cores:
         out.fill(0.0)
         add_products(spec, unit, matrix.rows, x, 1, out)
-    else:
-        kernels.product(unit, matrix.header(GENERAL), x, out, np.empty(LANES))
+        return
+    header, limits = matrix.header(GENERAL), shortcut_limits(spec, unit)
+    if not (limits and within_range.product(unit, limits, header, x, out)):
+        kernels.product(unit, header, x, out, np.empty(LANES))
+
+
+def shortcut_limits(spec: Spec, unit: Unit) -> within_range.Limits | None:
+    """None if the kernels of `within_range` do not serve: they count no events."""
+    return None if unit[0, layout.TRAPS] else within_range.limits_of(spec)
 
 
 def prepare(spec: Spec, matrix: scipy.sparse.csr_array, seed: int = 0) -> RoundedMatrix:
