@@ -59,7 +59,7 @@ def test_the_bits_are_the_same_without_avx512_and_without_fma(tmp_path):
 
 @on_x86
 def test_the_kernels_are_vector_code():
-    emufloat.Arithmetic("fp16").matvec([[1.0]], [1.0])
+    emufloat.Arithmetic("fp16:sum=pairwise").matvec([[1.0]], [1.0])  # No other kernel serves.
     # Cached code cannot be inspected, so this compiles a copy.
     kernel = numba.njit(kernels.product.signatures[:1], _nrt=False)(kernels.product.py_func)
     code = kernel.inspect_asm(kernel.signatures[0])
