@@ -16,7 +16,7 @@ from emufloat.specs import ROUNDINGS, as_spec
 
 def chop(
     x: ArrayLike,
-    spec: str | Format | Arithmetic,
+    spec: str | Format | BlockFormat | Arithmetic,
     out: FloatArray | None = None,
     seed: int | None = None,
 ) -> Any:
@@ -40,6 +40,8 @@ def chop(
     >>> chop([100, 20, 3], "mxfp4").tolist()
     [96.0, 16.0, 0.0]
     """
+    if isinstance(spec, BlockFormat):
+        spec = spec.name
     if isinstance(spec, str) and (numbers := block_format(spec.partition(":")[0])):
         return _in_blocks(real_array("x", x), numbers, spec.split(":")[1:], out, seed)
     return as_arithmetic(spec, seed).round(x, out)

@@ -16,7 +16,7 @@ from emufloat.engine.simd import LANES
 from emufloat.engine.slices import LOWER, UPPER
 from emufloat.events import Trap
 from emufloat.inputs import FloatArray, flat, real_array, real_vector
-from emufloat.matrices import canonical_matrix, checked_matrix, triangular_matrix
+from emufloat.matrices import canonical_matrix, checked_matrix
 from emufloat.storage import stored_values as stored_values
 from emufloat.stored import RoundedMatrix, Stored
 from emufloat.unit_products import prepare as prepare
@@ -103,9 +103,7 @@ def solve_triangular(context: Context, T: Any, b: Any, lower: bool) -> FloatArra
             f"{spec}: tensor cores have no triangular solve. Use an arithmetic without tc=, "
             f"such as '{spec.format}:store={spec.inputs}'"
         )
-    matrix = (
-        _checked(context, "T", T) if isinstance(T, Stored) else triangular_matrix("T", T, lower)
-    )
+    matrix = _checked(context, "T", T) if isinstance(T, Stored) else canonical_matrix("T", T, True)
     vector = real_vector("b", b, matrix.shape[0])
     if isinstance(matrix, Stored):
         rounded = matrix.for_solves
