@@ -18,6 +18,8 @@ from studies.readers import read_matrix, read_system, read_vector
 _SUFFIXES = re.compile(
     r"(\.(mtx|mm|rb|rsa|rua|hb|mat|np[yz]|[ct]sv|txt|tar|t?gz|bz2|xz|zip))+$", re.I
 )
+# A name, perhaps with parameters. One letter before a colon is a drive of Windows.
+_NAME = re.compile(r"(?![A-Za-z]:)\w+(:(?![\\/]).*)?")
 
 
 def generator_name(source: str) -> str | None:
@@ -50,7 +52,7 @@ def load_problem(
         source = os.path.abspath(os.path.expanduser(source))
     if not isinstance(source, str):
         raise ValueError(f"source must be a name or a path, not {type(source).__name__}")
-    name, parts = _parts(source)
+    name, parts = _parts(source, own_rhs=rhs is None)
     given = {key: x for key, x in {"rhs": rhs, "x0": x0, "factor": factor}.items() if x is not None}
     files = {
         key: Path(x).expanduser().resolve()
@@ -72,7 +74,7 @@ def load_problem(
     return problem
 
 
-def _parts(source: str) -> tuple[str, dict[str, Any]]:
+def _parts(source: str, own_rhs: bool) -> tuple[str, dict[str, Any]]:
     if name := generator_name(source):
         generator = GENERATORS[name]
         arguments = parse_parameters(source, generator)
@@ -81,13 +83,13 @@ def _parts(source: str) -> tuple[str, dict[str, Any]]:
         except ValueError as error:
             known = ", ".join(inspect.signature(generator).parameters)
             raise ValueError(f"{source!r}: {error} (its parameters are {known})") from None
-    looks_like_a_name = re.fullmatch(r"\w+(:.*)?", source) and is_path(source)
+    looks_like_a_name = _NAME.fullmatch(source) and is_path(source)
     if looks_like_a_name and not os.path.exists(source):
         listing = ", ".join([*GENERATORS, "suitesparse:GROUP/NAME", "or the path of a file"])
         raise unknown_name(
             "problem (and no such file)", source.partition(":")[0], GENERATORS, listing
         )
-    stored = read_system(source)
+    stored = read_system(source, own_rhs)
     file_name = os.fsencode(Path(source).name).decode(errors="replace")
     return _SUFFIXES.sub("", file_name) or file_name, {"A": stored.A, "b": stored.b}
 

@@ -2,15 +2,7 @@
 
 from studies.readers.collection import locate
 from studies.readers.errors import ReadError
-from studies.readers.read import StoredSystem, read_matrix, read_system, read_vector
+from studies.readers.read import read_matrix, read_system, read_vector
 from studies.readers.text import decode_text
 
-__all__ = [
-    "ReadError",
-    "StoredSystem",
-    "decode_text",
-    "locate",
-    "read_matrix",
-    "read_system",
-    "read_vector",
-]
+__all__ = ["ReadError", "decode_text", "locate", "read_matrix", "read_system", "read_vector"]

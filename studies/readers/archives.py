@@ -1,5 +1,6 @@
 """Tar and zip archives. Their members are read in place, and nothing is written to disk."""
 
+import re
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -15,8 +16,7 @@ from studies.readers.streams import guarded
 Parser = Callable[[IO[bytes], str, Want], Contents]
 _Member = tuple[PurePosixPath, Callable[[], Any]]
 
-_MATRIX_SUFFIXES = {".mtx", ".mm", ".rb", ".hb", ".rsa", ".rua", ".mat", ".npy", ".npz", ".csv"}
-_PACKING_SUFFIXES = {".gz", ".bz2", ".xz"}
+_MATRIX_NAME = re.compile(r".+\.(mtx|mm|[rh]b|r[su]a|mat|np[yz]|csv)(\.(gz|bz2|xz))?", re.I)
 
 
 def is_tar(head: bytes) -> bool:
@@ -28,12 +28,12 @@ def is_zip(head: bytes) -> bool:
 
 
 def read_tar(stream: IO[bytes], want: Want, parse: Parser) -> Contents:
-    with damaged("tar archive"), tarfile.open(fileobj=stream, mode="r:") as archive:
-        return _read_members(tar_members(archive), want, parse)
+    with damaged("tar archive"):
+        return _read_members(tar_members(stream), want, parse)
 
 
-def tar_members(archive: tarfile.TarFile) -> Iterator[_Member]:
-    total = 0
+def tar_members(stream: IO[bytes]) -> Iterator[_Member]:
+    archive, total = tarfile.TarFile(fileobj=stream), 0
     for count, member in enumerate(archive, 1):
         total += member.size
         limits.check_unpacked(total)
@@ -56,8 +56,8 @@ def read_zip(stream: IO[bytes], want: Want, parse: Parser) -> Contents:
         return _read_members(members, want, parse)
 
 
-def _unpacked_name(path: PurePosixPath) -> PurePosixPath:
-    return path.with_suffix("") if path.suffix.lower() in _PACKING_SUFFIXES else path
+def _stem(path: PurePosixPath) -> str:
+    return (path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path).stem
 
 
 def _read_members(members: Iterable[_Member], want: Want, parse: Parser) -> Contents:
@@ -68,11 +68,8 @@ def _read_members(members: Iterable[_Member], want: Want, parse: Parser) -> Cont
         with inside(f"member {path}"), openers[path]() as stream:
             return parse(guarded(stream, "archive"), path.name, want)
 
-    def stem(path: PurePosixPath) -> str:
-        return _unpacked_name(path).stem
-
-    def is_matrix(path: PurePosixPath) -> bool:
-        return _unpacked_name(path).suffix.lower() in _MATRIX_SUFFIXES
+    def is_main(path: PurePosixPath) -> bool:
+        return not want.square or _stem(path) == path.parent.name
 
     loaded: dict[PurePosixPath, Contents] = {}
     for path, opener in members:
@@ -80,23 +77,22 @@ def _read_members(members: Iterable[_Member], want: Want, parse: Parser) -> Cont
             continue
         openers[path] = opener
         # Reading it on sight refuses an oversized matrix without unpacking the whole archive.
-        if want.square and not loaded and is_matrix(path) and stem(path) == path.parent.name:
+        if want.square and not loaded and _MATRIX_NAME.fullmatch(path.name) and is_main(path):
             loaded[path] = load(path, want)
 
-    files = [path for path in openers if is_matrix(path)] or list(openers)
-    mains = [path for path in files if stem(path) == path.parent.name] if want.square else files
-    if not mains and files:
-        shortest = min(map(stem, files), key=len)
-        mains = [path for path in files if not stem(path).startswith(f"{shortest}_")]
-    if not mains:
+    files = [path for path in openers if _MATRIX_NAME.fullmatch(path.name)] or list(openers)
+    mains = list(filter(is_main, files))
+    if not files:
         raise ReadError("the archive holds no files")
+    if not mains:
+        shortest = min(map(_stem, files), key=len)
+        mains = [path for path in files if not _stem(path).startswith(f"{shortest}_")]
     if len(mains) > 1:
         listing = ", ".join(map(str, mains[:8]))
         raise ReadError(f"the archive holds several files ({listing}); unpack it and name one")
     (main,) = mains
     contents = loaded.get(main) or load(main, want)
-    if want is Want.SYSTEM:
-        for path in files:
-            if path.parent == main.parent and stem(path) == f"{stem(main)}_b":
-                return Contents(contents.array, load(path, Want.COLUMNS).array)
+    for path in files if want is Want.SYSTEM else ():
+        if path.parent == main.parent and _stem(path) == f"{_stem(main)}_b":
+            return Contents(contents.A, load(path, Want.COLUMNS).A)
     return contents

@@ -1,5 +1,6 @@
 """What every format shares: the shape that is wanted, checks on values, and sparse assembly."""
 
+from collections.abc import Sequence
 from enum import Enum
 from typing import NamedTuple, TypeAlias
 
@@ -10,6 +11,7 @@ from studies.readers import limits
 from studies.readers.errors import ReadError
 
 Array: TypeAlias = sparse.csr_array | np.ndarray
+Shape: TypeAlias = tuple[int, int]
 
 COMPLEX = "the values are complex; only real values are supported"
 PATTERN = "this is a pattern (logical) matrix: it has positions but no values"
@@ -19,8 +21,8 @@ SKEW = "the matrix is skew-symmetric, so it is neither positive definite nor a f
 class Contents(NamedTuple):
     """The wanted array, in two dimensions, and the right-hand sides stored with it."""
 
-    array: Array
-    rhs: Array | None = None
+    A: Array
+    b: Array | None = None
 
 
 class Want(Enum):
@@ -35,9 +37,7 @@ class Want(Enum):
     def square(self) -> bool:
         return self in (Want.MATRIX, Want.SYSTEM)
 
-    def check(
-        self, shape: tuple[int, ...], entries: int | None = None, line: int | None = None
-    ) -> tuple[int, int]:
+    def check(self, shape: Sequence[int], entries: int | None = None, line: int = 0) -> Shape:
         """Refuse a wrong or oversized shape, or return it in 2-D. `entries` is None if dense."""
         size = " × ".join(map(str, shape))
         if len(shape) > 2:
@@ -70,10 +70,12 @@ def check_dtype(dtype: np.dtype) -> None:
         raise ReadError(f"the values have type {dtype}, not a real number type")
 
 
-def as_float64(values: np.ndarray) -> np.ndarray:
+def as_real(values: np.ndarray) -> np.ndarray:
+    """In float64, unless it is float32: that tells how nearly symmetric a matrix can be."""
     check_dtype(values.dtype)
+    dtype = np.float32 if values.dtype.char == "f" else np.float64
     with np.errstate(over="ignore", invalid="ignore"):  # check_finite reports these, by position
-        return np.require(values, np.float64, ["C", "W", "A", "E"])
+        return np.require(values, dtype, ["C", "W", "A", "E"])
 
 
 def check_finite(array: Array) -> None:
@@ -82,51 +84,39 @@ def check_finite(array: Array) -> None:
     entries = sparse.coo_array(array)
     k = np.flatnonzero(~np.isfinite(entries.data))[0]
     kind = "NaN" if np.isnan(entries.data[k]) else "infinite"
-    raise ReadError(
-        f"the value in row {entries.row[k] + 1}, column {entries.col[k] + 1} is {kind}; "
-        "every value must be finite"
-    )
+    where = f"row {entries.row[k] + 1}, column {entries.col[k] + 1}"
+    raise ReadError(f"the value in {where} is {kind}; every value must be finite")
 
 
-def from_triplets(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
-) -> sparse.csr_array:
+def from_triplets(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Shape) -> Array:
     """Canonical CSR from 0-based triplets. Duplicates add up, and stored zeros stay."""
     if not len(rows) == len(columns) == len(values):
         raise ReadError("the sparse matrix has different numbers of indices and values")
     for name, indices, size in (("row", rows, shape[0]), ("column", columns, shape[1])):
-        outside = indices[(indices < 0) | (indices >= size)]
-        if outside.size:
-            raise out_of_range(name, int(outside[0]) + 1, size)
+        for index in indices[(indices < 0) | (indices >= size)]:
+            raise out_of_range(name, int(index) + 1, size)
+    values = as_real(values)
     position = (rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False))
-    return sparse.coo_array((as_float64(values), position), shape=shape).tocsr()
+    matrix = sparse.coo_array((values.astype(float, copy=False), position), shape=shape).tocsr()
+    return matrix.astype(values.dtype, copy=False) if matrix.nnz == len(values) else matrix
 
 
-def out_of_range(name: str, index: int, size: int, line: int | None = None) -> ReadError:
+def out_of_range(name: str, index: int, size: int, line: int = 0) -> ReadError:
     return ReadError(f"the {name} index {index} is out of range: it must be 1 to {size}", line)
 
 
-def expand_pointers(pointers: np.ndarray, groups: int, stored: int) -> np.ndarray:
-    """The row or column of each entry in compressed storage. SciPy would trust the pointers."""
-    if (
-        len(pointers) != groups + 1
-        or pointers[0] != 0
-        or pointers[-1] > stored
-        or (pointers[1:] < pointers[:-1]).any()
-    ):
-        raise ReadError("the pointers of the sparse matrix do not rise through its entries")
-    counts: np.ndarray = pointers[1:] - pointers[:-1]
-    return np.repeat(np.arange(groups, dtype=np.int32), counts.astype(np.int64))
-
-
-def from_columns(
-    pointers: np.ndarray, rows: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+def from_compressed(
+    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, shape: Shape, axis: int = 1
 ) -> sparse.csr_array:
-    """Canonical CSR from 0-based compressed columns, which may have spare room at the end."""
-    if pointers.dtype.kind not in "iu" or rows.dtype.kind not in "iu":
+    """From 0-based compressed columns, or rows for axis 0. SciPy would trust the pointers."""
+    if pointers.dtype.kind not in "iu" or indices.dtype.kind not in "iu":
         raise ReadError("the indices of the sparse matrix are not integers")
-    columns = expand_pointers(pointers, shape[1], min(len(rows), len(values)))
-    return from_triplets(rows[: len(columns)], columns, values[: len(columns)], shape)
+    rising = len(pointers) == shape[axis] + 1 and (pointers[1:] >= pointers[:-1]).all()
+    if not rising or pointers[0] or (used := int(pointers[-1])) > min(len(indices), len(values)):
+        raise ReadError("the pointers of the sparse matrix do not rise through its entries")
+    groups = np.repeat(np.arange(shape[axis], dtype=np.int32), np.diff(pointers).astype(int))
+    rows, columns = (indices[:used], groups) if axis else (groups, indices[:used])
+    return from_triplets(rows, columns, values[:used], shape)
 
 
 def mirror(stored: sparse.csr_array) -> sparse.csr_array:
@@ -137,18 +127,15 @@ def mirror(stored: sparse.csr_array) -> sparse.csr_array:
     """
     if stored.shape[0] != stored.shape[1]:
         raise ReadError("the matrix is marked symmetric but is not square")
-    entries = stored.tocoo()
-    rows, columns, values = entries.row, entries.col, entries.data
-    off = rows != columns
-    whole = from_triplets(
-        np.concatenate([rows, columns[off]]),
-        np.concatenate([columns, rows[off]]),
-        np.concatenate([values, values[off]]),
-        stored.shape,
-    )
-    if whole.nnz == stored.nnz + np.count_nonzero(off):  # no entry met its mirror image
-        return whole
-    if not values[rows < columns].any() or not values[rows > columns].any():
+    # Entries stand in by their places, since SciPy would drop zeros. A value outranks a zero.
+    places = np.arange(stored.nnz, 2 * stored.nnz, dtype=np.int32)
+    np.add(places, stored.nnz, out=places, where=stored.data != 0)
+    ranks = sparse.csr_array((places, stored.indices, stored.indptr), stored.shape)
+    whole = ranks.maximum(ranks.T)
+    whole.data = stored.data.take(whole.data, mode="wrap")
+    if whole.nnz == 2 * stored.nnz - np.count_nonzero(ranks.diagonal()):
+        return whole  # no entry met its mirror image
+    if not sparse.triu(stored, 1).data.any() or not sparse.tril(stored, -1).data.any():
         return whole  # one triangle is only padding
     gap = abs(stored - stored.T).tocoo()
     root = np.sqrt(np.abs(stored.diagonal()))

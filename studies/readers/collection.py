@@ -2,10 +2,10 @@
 
 import os
 import re
-import tarfile
 import tempfile
 from pathlib import Path
-from typing import IO
+
+import platformdirs
 
 from studies.readers import archives, limits, streams
 from studies.readers.errors import ReadError, damaged, inside
@@ -27,8 +27,7 @@ def locate(source: str | Path) -> Path:
     """
     if not isinstance(source, str | os.PathLike):
         raise ReadError(f"expected the path of a file, not {type(source).__name__}")
-    text = os.fspath(source)
-    if not text:
+    if not (text := os.fspath(source)):
         raise ReadError("the path of the file is empty")
     with inside(text):
         if text.lower().startswith(PREFIX):
@@ -50,20 +49,12 @@ def _existing(text: str) -> Path:
     return path
 
 
-def _cache_folder() -> Path:
-    if folder := os.environ.get("EMUFLOAT_CACHE"):
-        return Path(os.path.expanduser(folder))
-    import pooch
-
-    return Path(pooch.os_cache("emufloat"))
-
-
 def _cached(source: str) -> Path:
-    match = _GROUP_AND_NAME.fullmatch(source[len(PREFIX) :].strip())
-    if match is None:
+    if not (match := _GROUP_AND_NAME.fullmatch(source[len(PREFIX) :].strip())):
         raise ReadError("expected suitesparse:GROUP/NAME, such as suitesparse:HB/nos4")
     group, name = match.groups()
-    target = _cache_folder() / "suitesparse" / group / f"{name}.tar.gz"
+    cache = os.environ.get("EMUFLOAT_CACHE") or platformdirs.user_cache_dir("emufloat")
+    target = Path(os.path.expanduser(cache), "suitesparse", group, f"{name}.tar.gz")
     mirror = os.environ.get("EMUFLOAT_SUITESPARSE_URL") or DEFAULT_URL
     try:
         if not target.is_file():
@@ -83,46 +74,31 @@ def _cached(source: str) -> Path:
     return target
 
 
-class _BoundedFile:
-    """Stops a reply that never ends from filling the disk."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self.file, self.flush = file, file.flush
-
-    def write(self, data: bytes) -> None:
-        limits.check_unpacked(self.file.tell() + len(data))
-        self.file.write(data)
-
-
 def _download(url: str, partial: Path, target: Path) -> None:
-    import pooch
     import requests
 
-    download = pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS, chunk_size=2**16)
     by_hand = f"or download the file elsewhere and save it as {target}"
     try:
-        with partial.open("wb") as file:
-            download(url, _BoundedFile(file), None)
+        with requests.get(url, stream=True, timeout=TIMEOUT_SECONDS) as reply:
+            reply.raise_for_status()
+            with partial.open("wb") as file:
+                for chunk in reply.iter_content(2**16):
+                    limits.check_unpacked(file.tell() + len(chunk))  # A reply may never end.
+                    file.write(chunk)
     except ReadError:
         raise
     except requests.HTTPError as error:
-        status = getattr(error.response, "status_code", None)
-        if status == 404:
-            raise ReadError(
-                f"the collection has no such matrix ({url} was not found); "
-                "check the group and the name, and their letter case"
-            ) from error
-        raise ReadError(
-            f"{url} answered with HTTP status {status}; try later, {by_hand}"
-        ) from error
+        cause = f"{url} answered with HTTP status {reply.status_code}; try later, {by_hand}"
+        if reply.status_code == 404:
+            cause = f"the collection has no such matrix ({url} was not found); "
+            cause += "check the group and the name, and their letter case"
+        raise ReadError(cause) from error
     except requests.exceptions.SSLError as error:
         raise ReadError(f"no secure connection to {url}; check certificates, {by_hand}") from error
     except (requests.ConnectionError, requests.Timeout) as error:
         why = "timed out" if "timed out" in str(error) else "failed"
-        raise ReadError(
-            f"it is not in the cache, and the connection to {url} {why}: are you offline? "
-            f"Connect and try again, {by_hand}"
-        ) from error
+        cause = f"it is not in the cache, and the connection to {url} {why}: are you offline?"
+        raise ReadError(f"{cause} Connect and try again, {by_hand}") from error
     except ValueError as error:
         raise ReadError(f"cannot fetch {url} ({error}); check EMUFLOAT_SUITESPARSE_URL") from error
     except requests.RequestException as error:
@@ -132,14 +108,10 @@ def _download(url: str, partial: Path, target: Path) -> None:
 def _check_archive(path: Path, url: str) -> None:
     """A login page or half a download must not stay in the cache."""
     with path.open("rb") as file, inside(f"the reply from {url}"):
-        head = file.read(512)
-        file.seek(0)
         # A server that labels the archive as gzip-encoded has it unpacked on the way.
-        stream = streams.decompressed(file, head) or file
-        if not archives.is_tar(stream.read(512)):
+        stream = streams.decompressed(file) or file
+        if not archives.is_tar(streams.peek(stream)):
             raise ReadError("it is not a tar archive; a proxy or a login page may have answered")
-        stream.seek(0)
-        with damaged("tar archive"), tarfile.open(fileobj=stream, mode="r:") as archive:
-            for _ in archives.tar_members(archive):
-                pass
+        with damaged("tar archive"):
+            list(archives.tar_members(stream))
         streams.drain(stream)

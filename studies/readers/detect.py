@@ -6,46 +6,36 @@ from functools import partial
 from pathlib import PurePath
 from typing import IO
 
-from studies.readers import (
-    archives,
-    harwell_boeing,
-    matlab,
-    matlab_hdf5,
-    matrix_market,
-    numpy_files,
-    streams,
-    table,
-)
+from studies.readers import archives, harwell_boeing, matlab, matrix_market, numpy_files, table
 from studies.readers.arrays import Contents, Want
 from studies.readers.errors import ReadError
+from studies.readers.streams import decompressed, drain, peek
 from studies.readers.text import is_content, preview
 
-_HEAD_BYTES = 2**16
 _MAX_LAYERS = 4
-_HARWELL_BOEING_SUFFIXES = {".hb", ".rb", ".rsa", ".rua"}
-_MATRIX_MARKET_SUFFIXES = {".mtx", ".mm"}
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def parse(stream: IO[bytes], name: str, want: Want, layers: int = 0) -> Contents:
     """Read a seekable stream that lies within `layers` of compression or archives."""
     if layers > _MAX_LAYERS:
         raise ReadError(f"it is packed more than {_MAX_LAYERS} layers deep")
-    head = stream.read(_HEAD_BYTES)
-    stream.seek(0)
-    if not head:
+    if not (head := peek(stream)):
         raise ReadError("the file is empty")
     parse_inner = partial(parse, layers=layers + 1)
     if archives.is_tar(head):
         return archives.read_tar(stream, want, parse_inner)
-    if inner := streams.decompressed(stream, head):
+    if inner := decompressed(stream):
         contents = parse_inner(inner, name, want)
-        streams.drain(inner)
+        drain(inner)
         return contents
-    if head.startswith(numpy_files.MAGIC):
-        return numpy_files.read_npy(stream, want)
+    if head.startswith(b"\x93NUMPY"):
+        return Contents(numpy_files.read_npy(stream, want))
     if archives.is_zip(head):
         return archives.read_zip(stream, want, parse_inner)
-    if matlab_hdf5.recognises(head):
+    if head.startswith(b"MATLAB 7.3 MAT-file") or _HDF5 in (head[:8], head[512:520]):
+        from studies.readers import matlab_hdf5  # h5py is slow to import
+
         # HDF5 jumps about, and every jump backwards would unpack the stream from its start.
         return matlab_hdf5.read(io.BytesIO(stream.read()) if layers else stream, want)
     if matlab.is_version_5(head):
@@ -71,8 +61,8 @@ def _parse_text(stream: IO[bytes], text: str, name: str, want: Want) -> Contents
     first = next(filter(is_content, text.split("\n")), "")
     if text.strip() and not re.search(r"\d\s*[,;]", first):
         suffixes = set(PurePath(name.lower()).suffixes[-2:])
-        if suffixes & _MATRIX_MARKET_SUFFIXES or re.match(r"\s*%%\s*matrix", text, re.IGNORECASE):
+        if suffixes & {".mtx", ".mm"} or re.match(r"\s*%%\s*matrix", text, re.IGNORECASE):
             return matrix_market.read(stream, want)
-        if suffixes & _HARWELL_BOEING_SUFFIXES:
+        if suffixes & {".hb", ".rb", ".rsa", ".rua"}:
             return harwell_boeing.read(stream, want)
     return table.read(stream, want)

@@ -7,14 +7,14 @@ from contextlib import contextmanager
 class ReadError(ValueError):
     """A file cannot be read. The message names the file, the cause and, if known, the line."""
 
-    def __init__(self, cause: str, line: int | None = None) -> None:
+    def __init__(self, cause: str, line: int = 0) -> None:
         super().__init__(cause)
         self.cause = cause
         self.line = line
         self.places: list[str] = []  # outermost first: a file, a member of it, a variable in that
 
     def __str__(self) -> str:
-        where = ", ".join(self.places + ([] if self.line is None else [f"line {self.line}"]))
+        where = ", ".join(self.places + ([f"line {self.line}"] if self.line else []))
         return f"{where}: {self.cause}" if where else self.cause
 
 

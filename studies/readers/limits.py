@@ -9,12 +9,12 @@ MAX_UNPACKED_BYTES = 4 * 2**30
 MAX_ARCHIVE_MEMBERS = 10_000
 
 
-def check_at_most(count: int, limit: int, what: str, line: int | None = None) -> None:
+def check_at_most(count: int, limit: int, what: str, line: int = 0) -> None:
     if count > limit:
         raise ReadError(f"too large: {count:,} {what}, and the limit is {limit:,}", line)
 
 
-def check_entries(count: int, line: int | None = None) -> None:
+def check_entries(count: int, line: int = 0) -> None:
     check_at_most(count, MAX_ENTRIES, "stored entries", line)
 
 

@@ -131,9 +131,7 @@ def _read_array_header(cursor: _Cursor) -> _ArrayHeader:
     if code != _ARRAY:
         raise ReadError(f"the MATLAB file is damaged (element type {code} in place of an array)")
     end = cursor.position + size
-    if size == 0:
-        return _ArrayHeader(end)
-    flags, capacity = cursor.numbers(2).tolist()
+    flags, capacity = cursor.numbers(2).tolist() if size else (0, 0)
     kind = flags & 0xFF
     if kind not in (_STRUCT, _SPARSE, *_DENSE):
         return _ArrayHeader(end)
@@ -165,18 +163,16 @@ def _list_arrays(cursor: _Cursor, reopen: Callable[[], _Cursor]) -> Iterator[tup
 
 
 def _load(reopen: Callable[[], _Cursor], position: int, header: _ArrayHeader, want: Want) -> Array:
-    if header.flags & _COMPLEX:
-        raise ReadError(arrays.COMPLEX)
-    if header.flags & _LOGICAL:
-        raise ReadError(arrays.PATTERN)
+    if header.flags & (_COMPLEX | _LOGICAL):
+        raise ReadError(arrays.COMPLEX if header.flags & _COMPLEX else arrays.PATTERN)
     shape = want.check(header.shape, header.capacity if header.kind == _SPARSE else None)
     cursor = reopen()
     cursor.skip_to(position)
     if header.kind == _SPARSE:
         rows, pointers = cursor.numbers(limits.MAX_ENTRIES), cursor.numbers(limits.MAX_ROWS + 1)
-        array = arrays.from_columns(pointers, rows, cursor.numbers(limits.MAX_ENTRIES), shape)
+        array = arrays.from_compressed(pointers, rows, cursor.numbers(limits.MAX_ENTRIES), shape)
     else:
-        array = arrays.as_float64(cursor.numbers(prod(shape)).reshape(shape, order="F"))
+        array = arrays.as_real(cursor.numbers(prod(shape)).reshape(shape, order="F"))
     cursor.verify()
     return array
 
@@ -191,7 +187,7 @@ def read_version_4(stream: IO[bytes], want: Want) -> Contents:
         size = want.check(shape, 0 if is_sparse else None)
         value = loadmat(buffer, variable_names=[name], spmatrix=False)[name]
         if not is_sparse:
-            return arrays.as_float64(value)
+            return arrays.as_real(value)
         entries = sparse.coo_array(value)
         limits.check_entries(entries.nnz)
         return arrays.from_triplets(entries.row, entries.col, entries.data, size)

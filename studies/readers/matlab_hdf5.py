@@ -5,6 +5,7 @@ from functools import partial
 from math import prod
 from typing import IO, Any
 
+import h5py
 import numpy as np
 
 from studies.readers import arrays, limits, variables
@@ -12,25 +13,16 @@ from studies.readers.arrays import Array, Contents, Want
 from studies.readers.errors import ReadError, damaged
 from studies.readers.variables import Variable
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")
 
 
-def recognises(head: bytes) -> bool:
-    return head.startswith((b"MATLAB 7.3 MAT-file", _SIGNATURE)) or head[512:520] == _SIGNATURE
-
-
 def read(stream: IO[bytes], want: Want) -> Contents:
-    import h5py
-
     with damaged("MATLAB 7.3 file"), h5py.File(stream, "r") as file:
         return variables.choose(dict(_list_arrays(file)), want)
 
 
 def _children(group: Any) -> dict[str, Any]:
     """Links are left out: they can lead to other files."""
-    import h5py
-
     names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
     return {name: group[name] for name in names if not name.startswith("#")}
 
@@ -41,8 +33,6 @@ def _matlab_class(node: Any) -> str:
 
 
 def _list_arrays(group: Any, prefix: str = "") -> Iterator[tuple[str, Variable]]:
-    import h5py
-
     for name, node in _children(group).items():
         # Without MATLAB's mark there is no telling whether an array is stored by rows or columns.
         numeric = _matlab_class(node).startswith(_NUMERIC_CLASSES)
@@ -65,10 +55,8 @@ def _values(dataset: Any) -> np.ndarray:
         raise ReadError("its data is kept in other files, which are not followed")
     # HDF5 makes up whatever was declared but never written. MATLAB writes everything.
     if dataset.chunks:
-        counts = (
-            -(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)
-        )
-        complete = dataset.id.get_num_chunks() >= prod(counts)
+        chunks = np.ceil(np.divide(dataset.shape, dataset.chunks)).prod()
+        complete = dataset.id.get_num_chunks() >= chunks
     else:
         complete = dataset.id.get_storage_size() >= dataset.nbytes
     if not complete:
@@ -80,7 +68,7 @@ def _load_dense(dataset: Any, want: Want) -> Array:
     if _matlab_class(dataset) == "logical":
         raise ReadError(arrays.PATTERN)
     shape = want.check(dataset.shape[::-1])
-    return arrays.as_float64(_values(dataset).T).reshape(shape)
+    return arrays.as_real(_values(dataset).T).reshape(shape)
 
 
 def _load_sparse(group: Any, shape: tuple[int, int], want: Want) -> Array:
@@ -93,4 +81,4 @@ def _load_sparse(group: Any, shape: tuple[int, int], want: Want) -> Array:
         _values(parts[name]).ravel() if name in parts else np.empty(0, np.int64)
         for name in ("jc", "ir", "data")
     )
-    return arrays.from_columns(pointers, rows, values, shape)
+    return arrays.from_compressed(pointers, rows, values, shape)

@@ -1,11 +1,13 @@
 """NumPy's .npy and .npz files, and the .npz of `scipy.sparse.save_npz`."""
 
 import zipfile
+from collections.abc import Callable
 from functools import partial
 from math import prod
-from typing import IO, NamedTuple
+from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 from scipy import sparse
 
 from studies.readers import arrays, limits, variables
@@ -13,58 +15,46 @@ from studies.readers.arrays import Array, Contents, Want
 from studies.readers.errors import ReadError, damaged, quoted
 from studies.readers.streams import read_exactly
 
-MAGIC = b"\x93NUMPY"
 
-
-class _Header(NamedTuple):
-    shape: tuple[int, ...]
-    fortran_order: bool
-    dtype: np.dtype
-
-
-def read_npy(stream: IO[bytes], want: Want) -> Contents:
-    header = _read_header(stream)
-    arrays.check_dtype(header.dtype)
-    shape = want.check(header.shape)
-    return Contents(arrays.as_float64(_read_data(stream, header)).reshape(shape))
+def read_npy(stream: IO[bytes], want: Want) -> Array:
+    shape, dtype, load = _read_header(stream)
+    arrays.check_dtype(dtype)
+    size = want.check(shape)
+    return arrays.as_real(load()).reshape(size)
 
 
 def read_npz(archive: zipfile.ZipFile, want: Want) -> Contents:
-    headers = {}
-    for member in archive.namelist():
-        if member.endswith(".npy"):
-            with archive.open(member) as stream:
-                headers[member.removesuffix(".npy")] = _read_header(stream)
-    if {"format", "shape", "data"} <= headers.keys():
-        has_rhs = want is Want.SYSTEM and "b" in headers
-        matrix = _load_sparse(archive, want)
-        return Contents(matrix, _load_dense(archive, "b", Want.COLUMNS) if has_rhs else None)
-    found = {
-        name: variables.Variable(header.shape, partial(_load_dense, archive, name))
-        for name, header in headers.items()
-        if header.dtype.kind not in "SU"
-    }
+    def load(name: str, want: Want) -> Array:
+        with archive.open(f"{name}.npy") as stream:
+            return read_npy(stream, want)
+
+    names = [member.removesuffix(".npy") for member in archive.namelist()]
+    if {"format", "shape", "data"} <= set(names):
+        has_rhs = want is Want.SYSTEM and "b" in names
+        return Contents(_load_sparse(archive, want), load("b", Want.COLUMNS) if has_rhs else None)
+    found = {}
+    for name in names:
+        with archive.open(f"{name}.npy") as stream:
+            shape, dtype, _ = _read_header(stream)
+        if dtype.kind not in "SU":
+            found[name] = variables.Variable(shape, partial(load, name))
     return variables.choose(found, want)
 
 
-def _read_header(stream: IO[bytes]) -> _Header:
+def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, Callable[[], np.ndarray]]:
+    """The shape, the type, and a function that reads the data."""
     with damaged(".npy header"):
-        if np.lib.format.read_magic(stream) == (1, 0):
-            return _Header(*np.lib.format.read_array_header_1_0(stream))
-        return _Header(*np.lib.format.read_array_header_2_0(stream))
+        is_first = npy.read_magic(stream) == (1, 0)
+        read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+        shape, by_columns, dtype = read(stream)
 
+    def load() -> np.ndarray:
+        # np.load would allocate the size in the header before finding that the data is missing.
+        limits.check_unpacked(size := prod(shape) * dtype.itemsize)
+        flat = np.frombuffer(read_exactly(stream.read, size), dtype)
+        return flat.reshape(shape, order="F" if by_columns else "C")
 
-def _read_data(stream: IO[bytes], header: _Header) -> np.ndarray:
-    # np.load would allocate the size in the header before finding that the data is missing.
-    size = prod(header.shape) * header.dtype.itemsize
-    limits.check_unpacked(size)
-    flat = np.frombuffer(read_exactly(stream.read, size), header.dtype)
-    return flat.reshape(header.shape, order="F" if header.fortran_order else "C")
-
-
-def _load_dense(archive: zipfile.ZipFile, name: str, want: Want) -> Array:
-    with archive.open(f"{name}.npy") as stream:
-        return read_npy(stream, want).array
+    return shape, dtype, load
 
 
 def _load_sparse(archive: zipfile.ZipFile, want: Want) -> sparse.csr_array:
@@ -74,45 +64,36 @@ def _load_sparse(archive: zipfile.ZipFile, want: Want) -> sparse.csr_array:
         if f"{name}.npy" not in archive.namelist():
             raise ReadError(f"the sparse matrix lacks its {name!r} array")
         with archive.open(f"{name}.npy") as stream:
-            header = _read_header(stream)
+            shape, dtype, load = _read_header(stream)
             if name == "data":
-                arrays.check_dtype(header.dtype)
-            if header.dtype.kind not in kinds:
-                raise ReadError(f"the {name!r} array has the wrong type, {header.dtype}")
-            limits.check_at_most(prod(header.shape), most, f"entries in {name!r}")
-            return _read_data(stream, header)
+                arrays.check_dtype(dtype)
+            if dtype.kind not in kinds:
+                raise ReadError(f"the {name!r} array has the wrong type, {dtype}")
+            limits.check_at_most(prod(shape), most, f"entries in {name!r}")
+            return load()
 
     stored_shape = tuple(part("shape", most=64).tolist())
     shape = want.check(stored_shape, entries=0)
     if len(stored_shape) == 1:  # SciPy stores a 1-D array as a row
         shape = (1, shape[0])
     layout = part("format", "SU", most=1).astype(str).item()
-    data = arrays.as_float64(part("data", "fiu"))
+    data = arrays.as_real(part("data", "fiu"))
+    if layout == "coo" and "coords.npy" in archive.namelist():
+        *others, columns = part("coords", most=2 * limits.MAX_ENTRIES)
+        return arrays.from_triplets(others[0] if others else 0 * columns, columns, data, shape)
     if layout == "coo":
-        if "coords.npy" in archive.namelist():
-            *others, columns = part("coords", most=2 * limits.MAX_ENTRIES)
-            rows = others[0] if others else np.zeros_like(columns)
-        else:
-            rows, columns = part("row"), part("col")
-        return arrays.from_triplets(rows, columns, data, shape)
+        return arrays.from_triplets(part("row"), part("col"), data, shape)
     if layout == "dia":
         offsets = part("offsets")
         inside = (offsets > -shape[0]) & (offsets < shape[1])
-        entries = sparse.dia_array((data[inside], offsets[inside]), shape=shape).tocoo()
-        return arrays.from_triplets(entries.row, entries.col, entries.data, shape)
+        return sparse.dia_array((data[inside], offsets[inside]), shape=shape).tocoo().tocsr()
     if layout not in ("csr", "csc", "bsr"):
         raise ReadError(f"{quoted(layout)} is not a sparse format of SciPy's")
     pointers, indices = part("indptr", most=limits.MAX_ROWS + 1), part("indices")
-    if layout == "csc":
-        return arrays.from_columns(pointers, indices, data, shape)
-    # CSR is BSR with blocks of one entry.
-    blocks = data if layout == "bsr" else data.reshape(-1, 1, 1)
-    _, height, width = blocks.shape
-    stored = min(len(indices), len(blocks))
-    block_rows = arrays.expand_pointers(pointers, shape[0] // height, stored)
-    count = len(block_rows)
-    rows, columns = np.broadcast_arrays(
-        block_rows.reshape(-1, 1, 1) * height + np.arange(height).reshape(-1, 1),
-        indices[:count].astype(np.int64).reshape(-1, 1, 1) * width + np.arange(width),
-    )
-    return arrays.from_triplets(rows.ravel(), columns.ravel(), blocks[:count].ravel(), shape)
+    if layout != "bsr":
+        return arrays.from_compressed(pointers, indices, data, shape, axis=layout == "csc")
+    # SciPy gets the blocks once their positions have passed as those of a smaller matrix.
+    grid = (shape[0] // data.shape[1], shape[1] // data.shape[2])
+    arrays.from_compressed(pointers, indices, data[:, 0, 0], grid, axis=0)
+    entries = sparse.bsr_array((data, indices, pointers), shape=shape).tocoo()
+    return arrays.from_triplets(entries.row, entries.col, entries.data, shape)

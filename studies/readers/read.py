@@ -1,10 +1,6 @@
 """The readers' entry points."""
 
-import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,13 +9,6 @@ from studies.readers import arrays, detect
 from studies.readers.arrays import Array, Contents, Want
 from studies.readers.collection import locate
 from studies.readers.errors import ReadError, inside
-
-
-class StoredSystem(NamedTuple):
-    """A matrix, and the right-hand side that its file carries, if any."""
-
-    A: sparse.csr_array | np.ndarray
-    b: np.ndarray | None
 
 
 def read_matrix(path: str | Path) -> sparse.csr_array | np.ndarray:
@@ -42,45 +31,44 @@ def read_matrix(path: str | Path) -> sparse.csr_array | np.ndarray:
     ReadError
         A ValueError that names the file, the cause and, where there is one, the line.
     """
-    with _reading(path, Want.MATRIX) as contents:
-        return contents.array
+    return read_system(path, rhs=False).A.astype(np.float64, copy=False)
 
 
-def read_system(path: str | Path) -> StoredSystem:
-    """Read a matrix as `read_matrix` does, with the first right-hand side that its file holds."""
-    with _reading(path, Want.SYSTEM) as (matrix, rhs):
-        if rhs is None:
-            return StoredSystem(matrix, None)
-        with inside("right-hand side"):
-            return StoredSystem(matrix, _first_column(rhs, matrix.shape[0]))
+def read_system(path: str | Path, rhs: bool = True) -> Contents:
+    """Read a matrix and, if `rhs`, the first right-hand side that its file holds, as a vector.
+
+    A matrix that is stored in float32 stays so.
+    """
+    return _read(path, Want.SYSTEM if rhs else Want.MATRIX)
 
 
 def read_vector(path: str | Path) -> np.ndarray:
     """Read a row or a column, from any format of `read_matrix`, as a 1-D float64 array."""
-    with _reading(path, Want.VECTOR) as contents:
-        return _flatten(contents.array)
+    return _flatten(_read(path, Want.VECTOR).A)
 
 
-@contextmanager
-def _reading(source: str | Path, want: Want) -> Iterator[Contents]:
+def _read(source: str | Path, want: Want) -> Contents:
     path = locate(source)
     with inside(str(path)):
         try:
             # Opening a pipe would wait for a writer, and the parsers need to seek.
-            if not stat.S_ISREG(path.stat().st_mode):
+            if not path.is_file():
                 raise ReadError("this is a pipe or a device; save its contents to a file first")
             with path.open("rb") as stream:
-                contents = detect.parse(stream, path.name, want)
-            arrays.check_finite(contents.array)
+                array, rhs = detect.parse(stream, path.name, want)
+            arrays.check_finite(array)
         except OSError as error:
             raise ReadError(f"cannot be read ({error.strerror or error})") from error
         except MemoryError:
             raise ReadError("there is not enough memory to read it") from None
-        yield contents
+        if rhs is None or want is not Want.SYSTEM:
+            return Contents(array, None)
+        with inside("right-hand side"):
+            return Contents(array, _first_column(rhs, array.shape[0]))
 
 
 def _flatten(vector: Array) -> np.ndarray:
-    return (vector if isinstance(vector, np.ndarray) else vector.toarray()).flatten()
+    return (vector if isinstance(vector, np.ndarray) else vector.toarray()).astype(float).ravel()
 
 
 def _first_column(rhs: Array, rows: int) -> np.ndarray:

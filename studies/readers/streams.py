@@ -31,13 +31,10 @@ class _Unpacked(io.RawIOBase):
     def seekable(self) -> bool:
         return True
 
-    def tell(self) -> int:
-        return self.decoder.tell()
-
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         if whence == io.SEEK_END:
             drain(self)
-        target = offset if whence == io.SEEK_SET else self.tell() + offset
+        target = offset if whence == io.SEEK_SET else self.decoder.tell() + offset
         limits.check_unpacked(target)
         with damaged(self.what):
             return self.decoder.seek(target)
@@ -45,7 +42,7 @@ class _Unpacked(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         with damaged(self.what):
             data = self.decoder.read(min(len(buffer), CHUNK_BYTES))
-        limits.check_unpacked(self.tell())
+        limits.check_unpacked(self.decoder.tell())
         buffer[: len(data)] = data
         return len(data)
 
@@ -54,10 +51,16 @@ def guarded(decoder: IO[bytes], what: str) -> IO[bytes]:
     return io.BufferedReader(_Unpacked(decoder, what))
 
 
-def decompressed(stream: IO[bytes], head: bytes) -> IO[bytes] | None:
-    """The contents of a stream that starts with `head`, or None if it is not compressed."""
+def peek(stream: IO[bytes], size: int = 2**16) -> bytes:
+    head = stream.read(size)
+    stream.seek(0)
+    return head
+
+
+def decompressed(stream: IO[bytes]) -> IO[bytes] | None:
+    """The contents of a stream, or None if it is not compressed."""
     for magic, (name, opener) in _DECOMPRESSORS.items():
-        if head.startswith(magic):
+        if peek(stream, len(magic)) == magic:
             return guarded(opener(stream), f"{name} data")
     return None
 
@@ -72,8 +75,7 @@ def read_exactly(read: Callable[[int], bytes], size: int) -> bytearray:
     """Read in chunks, so that a size that a short file only claims is never allocated."""
     data = bytearray()
     while len(data) < size:
-        chunk = read(min(size - len(data), CHUNK_BYTES))
-        if not chunk:
+        if not (chunk := read(min(size - len(data), CHUNK_BYTES))):
             raise ReadError(f"the file is truncated: {size - len(data):,} bytes are missing")
         data += chunk
     return data

@@ -24,6 +24,16 @@ class Layout(NamedTuple):
     headings: int  # lines above the numbers
     margin: int  # empty columns on the left
     labelled: bool  # whether a column of row labels follows the margin
+    end: int | None  # where remarks start, to the right of the numbers
+    doubtful: bool  # whether the last heading may be a row of numbers with a bad cell
+
+    def cells(self, line: str, number: int) -> list[str]:
+        """The cells of a line that must be numbers."""
+        cells = split(line, self.delimiter)
+        if any(cells[: self.margin]):
+            raise ReadError("this row starts further left than the rows above it", number)
+        end = self.end if self.end and not any(map(_is_value, cells[self.end :])) else None
+        return cells and (cells[self.margin + self.labelled : end] or [""])
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -49,9 +59,12 @@ def detect(head: list[tuple[int, str]], vector: bool) -> Layout:
     if vector and delimiter == "," and _is_column_with_decimal_commas(lines):
         delimiter = " "
     rows = [split(line, delimiter) for line in lines]
-    numeric = [row for row in rows if _count_numbers(row)] or [
-        row for row in rows if any(map(_is_value, row))
-    ]
+    valued = [row for row in rows if any(map(_is_value, row))]
+    ends = [next(k for k in range(len(row), 0, -1) if _is_value(row[k - 1])) for row in valued]
+    # Remarks on the right are left out of a matrix, whose shape shows if that loses a value.
+    end = None if vector or delimiter == " " or len(ends) < 2 or max(ends) < 2 else max(ends)
+    rows, valued = [row[:end] for row in rows], [row[:end] for row in valued]
+    numeric = [row for row in valued if _count_numbers(row)] or valued
     if not numeric:
         raise ReadError(
             f"expected a matrix or a table of numbers, not {quoted(lines[0])}", head[0][0]
@@ -62,20 +75,29 @@ def detect(head: list[tuple[int, str]], vector: bool) -> Layout:
         margin = 0
     rows, model = [row[margin:] for row in rows], model[margin:]
     # One row that starts with a word is more likely a mistake than a label.
-    labelled = sum(_starts_with_label(row[margin:]) for row in numeric) > max(len(numeric) / 2, 1)
+    body = [row[margin:] for row in valued if row in numeric or len(row) == len(numeric[-1])]
+    labelled = sum(map(_starts_with_label, body)) > max(len(body) / 2, 1)
 
-    start = next((k for k, row in enumerate(rows) if _is_data(row, model, delimiter, labelled)), 0)
+    data = (k for k, row in enumerate(rows) if _is_data(row, model, delimiter, labelled))
+    start = next(data, rows.index(body[0]))
+    if not vector and {*filter(_is_value, rows[start])} == {"-"}:  # a row of units
+        start = next(data, start)
     if _is_numbered_header(rows[start:]):
         start += 1
     if start and not labelled:
         labelled = _has_index_column(rows[start - 1], rows[start:])
     # A matrix that lost its first row is not square, but nothing would give away a shorter vector.
-    if vector and start and _WORD_AND_VALUE.fullmatch(lines[start - 1].strip()):
-        raise ReadError(
-            f"{quoted(lines[start - 1])} may be a title or a value; start a title with #",
-            head[start - 1][0],
-        )
-    return Layout(delimiter, start, margin, labelled)
+    above = rows[start - 1] if start else []
+    titles = (
+        [lines[start - 1].strip(), *above[1:] * (labelled and len(above) == 2)]
+        if vector and start
+        else []
+    )
+    for title in filter(_WORD_AND_VALUE.fullmatch, titles):
+        cause = f"{quoted(title)} may be a title or a value; start a title with #"
+        raise ReadError(cause, head[start - 1][0])
+    doubtful = len(above) == len(model) and any(map(_is_value, above[1:]))
+    return Layout(delimiter, start, margin, labelled, end, doubtful)
 
 
 def _is_value(cell: str) -> bool:
@@ -123,6 +145,9 @@ def _is_data(row: list[str], model: list[str], delimiter: str, labelled: bool) -
     if _is_value(cells[0]):
         # "3 by 3 stiffness matrix" is a title.
         return same_width or all(not _WORD.search(c) or _is_value(c) for c in cells)
+    label, models = (re.sub(r"\d+", "0", cells[0]) for cells in (row, model))
+    if labelled and label == models and "0" in label:
+        return True  # "n1" above "n2" is no heading, whatever follows it.
     has_values = len(row) > 1 and all(map(_is_value, row[1:]))
     return same_width and has_values and (labelled or delimiter != " ")
 

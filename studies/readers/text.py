@@ -1,21 +1,26 @@
 """Bytes to text, and text to numbers."""
 
-import codecs
+import io
 import math
 import re
 from collections.abc import Iterator
 from typing import IO
 
-from studies.readers.errors import ReadError, quoted
+import numpy as np
 
-BLOCK_BYTES = 2**18
-COMMENT_MARKS = ("%", "#", "!", "//")
+from studies.readers.errors import ReadError, quoted
+from studies.readers.streams import peek
+
+BLOCK_CHARACTERS = 2**18
+COMMENT_MARKS = ("%", "#", "!", "//", "```")
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _BOM = "\ufeff"
 _DOS_END_OF_FILE = "\x1a"
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# Bytes that are not UTF-8 come as surrogates. Every code page agrees on digits and punctuation.
+_AS_WINDOWS_1252 = dict(enumerate(bytes(range(128, 256)).decode("cp1252", "replace"), 0xDC80))
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 
 # Python's float() also takes "1_000" and digits of other scripts, so the form is checked first.
 NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
@@ -25,107 +30,97 @@ NOT_FINITE = re.compile(r"[+-]?(?:nan(?:\(\w*\))?|inf|infinity|∞)", re.IGNOREC
 
 
 def decode_text(data: bytes) -> str:
-    """Decode a user's text file, with every line ending turned into LF.
+    """Decode a file whose words matter, with every line ending turned into LF.
 
-    UTF-8, UTF-16 and UTF-32 are recognised with or without a byte-order mark. Anything else is
-    taken for Windows-1252: every legacy code page agrees with it on digits and punctuation.
+    UTF-8, UTF-16 and UTF-32 are recognised with or without a byte-order mark. A legacy code page
+    does not tell its name, so outside comments it passes only where the Latin ones agree.
 
     >>> decode_text("a\\r\\nb".encode("utf-16"))
     'a\\nb'
     """
-    try:
-        encoding = _wide_encoding(data)
-        text = data.decode(encoding) if encoding else _decode_narrow(data)
-    except UnicodeDecodeError as error:
-        raise _undecodable(error) from None
-    return _normalise(text)
+    text = _Decoder(io.BytesIO(data)).lines(len(data))
+    for number, line in enumerate(text.split("\n"), 1):
+        for run in _STRAY_BYTES.findall(re.sub(r"^\s*#.*|#[^\"']*$", "", line)):
+            stray = run.encode(errors="surrogateescape")
+            readings = {stray.decode(page, "replace") for page in ("cp1250", "cp1252", "cp1254")}
+            if len(readings) > 1 or len(stray) > 2:  # Long runs are words of other scripts.
+                cause = "this text is not UTF-8, and its code page is unknown; save it as UTF-8"
+                raise ReadError(cause, number)
+    return text.translate(_AS_WINDOWS_1252)
 
 
 def preview(head: bytes) -> str:
     """The text of a file's first bytes, which may stop in the middle of a character."""
-    encoding = _wide_encoding(head)
-    return _normalise(head.decode(encoding, "ignore") if encoding else _decode_narrow(head))
+    return _Decoder(io.BytesIO(head), "ignore").lines(len(head)).translate(_AS_WINDOWS_1252)
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def _wide_encoding(sample: bytes) -> str | None:
     for encoding in _WIDE_ENCODINGS:
-        if data.startswith(_BOM.encode(encoding)):
+        if sample.startswith(_BOM.encode(encoding)):
             return encoding
-    sample = data[:4096]
-    if b"\0" in sample:
-        # Without a mark, the right encoding is the one in which the text is mostly ASCII.
-        for encoding in _WIDE_ENCODINGS:
-            text = sample.decode(encoding, "replace")
-            plain = sum(" " <= char <= "~" or char in "\t\r\n" for char in text)
-            if 2 * plain > len(text):
-                return encoding
+    # Without a mark, the right encoding is the one in which the text is mostly ASCII.
+    for encoding in _WIDE_ENCODINGS if b"\0" in sample else ():
+        text = sample.decode(encoding, "replace")
+        if 2 * len(re.findall(r"[ -~\t\r\n]", text)) > len(text):
+            return encoding
     return None
 
 
-def _decode_narrow(data: bytes) -> str:
-    data = data.removeprefix(codecs.BOM_UTF8)
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # A stray byte in UTF-8 text must not garble its other characters.
-        text = data.decode("utf-8", "surrogateescape")
-        stray = len(_STRAY_BYTE.findall(text))
-        if len(data) - len(text) < stray:
-            return data.decode("cp1252", "replace")
-        return _STRAY_BYTE.sub(
-            lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text
-        )
+class _Decoder(io.TextIOWrapper):
+    def __init__(self, stream: IO[bytes], errors: str = "strict") -> None:
+        wide = _wide_encoding(peek(stream, 4096))
+        super().__init__(stream, wide or "utf-8", errors if wide else "surrogateescape")
 
-
-def _normalise(text: str) -> str:
-    text = text.lstrip(_BOM).removesuffix(_DOS_END_OF_FILE)
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-
-
-def _undecodable(error: UnicodeDecodeError) -> ReadError:
-    return ReadError(f"the {error.encoding.upper()} text is truncated or damaged ({error.reason})")
-
-
-def _blocks(stream: IO[bytes]) -> Iterator[str]:
-    """What `decode_text` gives, in pieces of whole lines, so that no file is held all at once."""
-    chunk = stream.read(max(BLOCK_BYTES, 4096))
-    encoding = _wide_encoding(chunk)
-    # Latin-1 carries narrow bytes unchanged until there are whole lines to decode.
-    decoder = codecs.getincrementaldecoder(encoding or "latin-1")()
-    pending: list[str] = []
-    while chunk:
-        following = stream.read(BLOCK_BYTES)
+    def lines(self, size: int) -> str:
+        """So many characters, and the rest of the line."""
         try:
-            text = decoder.decode(chunk, final=not following)
+            return (self.read(size) + self.readline()).lstrip(_BOM).removesuffix(_DOS_END_OF_FILE)
         except UnicodeDecodeError as error:
-            raise _undecodable(error) from None
+            cause = f"the {error.encoding.upper()} text is truncated or damaged ({error.reason})"
+            raise ReadError(cause) from None
+
+    def close(self) -> None:
+        """The stream is its owner's, who may yet read on to a checksum."""
+
+
+class Lines(Iterator[tuple[int, str]]):
+    """A file's numbered lines that are neither blank nor comments. It is never held all at once."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._decoder, self._held = _Decoder(stream), io.StringIO()
+        self.number = 0  # of the last line that was taken
+
+    def _fetch(self, size: int) -> str:
+        while (text := self._decoder.lines(size)).isspace():
+            self.number += text.count("\n")
         if "\0" in text:
             raise ReadError("it has NUL bytes, so it is damaged or in an unknown binary format")
-        # A CR at the very end may be the first half of a CRLF.
-        cut = max(text.rfind("\n"), text.rfind("\r", 0, -1)) + 1 if following else len(text)
-        if cut or not following:
-            block = "".join([*pending, text[:cut]])
-            pending = []
-            yield _normalise(block if encoding else _decode_narrow(block.encode("latin-1")))
-        pending.append(text[cut:])
-        chunk = following
+        return text if text.isascii() else text.translate(_AS_WINDOWS_1252)
 
+    def with_comments(self) -> Iterator[tuple[int, str]]:
+        while True:
+            for line in self._held:
+                self.number += 1
+                yield self.number, line.removesuffix("\n")
+            if not (text := self._fetch(BLOCK_CHARACTERS)):
+                return
+            self._held = io.StringIO(text)
 
-def line_blocks(stream: IO[bytes]) -> Iterator[tuple[int, list[str]]]:
-    """Runs of consecutive lines, each with the number of its first line."""
-    first = 1
-    for block in _blocks(stream):
-        if block.strip():
-            yield first, block.removesuffix("\n").split("\n")
-        first += block.count("\n")
+    def __next__(self) -> tuple[int, str]:
+        return next(numbered for numbered in self.with_comments() if is_content(numbered[1]))
 
+    def require(self, what: str) -> tuple[int, str]:
+        for numbered in self:
+            return numbered
+        raise ReadError(f"the file is truncated: it ends before the {what}")
 
-def content_lines(stream: IO[bytes]) -> Iterator[tuple[int, str]]:
-    """The numbered lines that are neither blank nor comments."""
-    for first, lines in line_blocks(stream):
-        for number, line in enumerate(lines, first):
-            if is_content(line):
-                yield number, line
+    def block(self, size: int) -> tuple[int, bytes]:
+        """Whole lines of any kind, as UTF-8, the last of which starts within `size` characters."""
+        size = min(size, BLOCK_CHARACTERS)
+        text = self._held.read(size) + self._held.readline() or self._fetch(size)
+        first, data = self.number + 1, (text if text[-1:] in "\n" else f"{text}\n").encode()
+        self.number += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+        return first, data
 
 
 def is_content(line: str) -> bool:

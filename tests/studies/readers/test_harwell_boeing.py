@@ -39,6 +39,13 @@ SAME = {
     "windows": HB.replace("\n", "\r\n").encode("utf-16"),
     "collapsed blanks": "\n\n".join("\t".join(line.split()) for line in HB.split("\n")),
     "scale factor": HEAD.replace("3E12.4", "1P5F7.1") + "   40.0  -15.0 2500.0    1.0   30.0",
+    "skips": TOUCHING.replace("(80I1)", "(2X,80I1)").replace("\n1", "\n  1"),
+    "a group": TOUCHING.replace("1P,3D10.4", "3(1P,D10.4)"),
+    "nested groups": TOUCHING.replace("80I1", "2(I1,2(2I1))"),
+    "a scale factor in a group": HEAD.replace("3E12.4", "5(1X,1PF6.1)")
+    + "   40.0  -15.0 2500.0    1.0   30.0",
+    "unequal fields": HEAD.replace("3E12.4", "F3.1,F4.1,F5.1,2F3.1") + "4.0-1.5250.00.13.0",
+    "other descriptors": HB.replace("16I5", "BN,16I5.1").replace("3E12.4", "SP,*(TR1,EN11.4E2,:)"),
     "right-hand side": with_rhs("F  1  0", "  1.0 -2.5  0.3\n"),
 }
 
@@ -78,6 +85,8 @@ BAD = [
     (HB.replace("3             5", "4             5"), "line 3: the matrix is 3 × 4"),
     (HB.replace("5             0", "999999999 0"), "line 3: too large"),
     (HB.replace("3E12.4", "3A12"), "line 4: expected Fortran formats"),
+    (HB.replace("3E12.4", "3(E12.4"), "line 4: expected Fortran formats such"),
+    (HB.replace("3E12.4", "F9.1,1P,F9.1"), "line 4: expected Fortran formats such as"),
     (HB.replace("3    3\n", "3    4\n"), "line 6: the row index 4 is out of range"),
     (HB.replace("3    5    6", "5    3    6"), "pointers"),
     (HB.replace("5    6", "5    5"), "the columns hold 4 entries, not the declared 5"),

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 import scipy.io
 from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
 
-from studies.readers import read_matrix, read_system, read_vector
+from studies.readers import ReadError, entries, read_matrix, read_system, read_vector
 
 from .samples import (
     B_MTX,
@@ -47,6 +48,8 @@ SAME = {
     "mixed triangles": MTX.replace("2 1 ", "1 2 "),
     "both triangles": BOTH,
     "padded triangle": MTX.replace("3 3 5", "3 3 7") + "1 2 0\n2 3 0\n",
+    "a code fence": f"```\n{MTX}```\n",
+    "lis, with neither b nor x": MTX.replace("3 3 5", "3 3 5 0 0"),
     "duplicates": MTX.replace("3 3 5", "3 3 6").replace("-1.5", "-1") + "2 1 -0.5\n",
 }
 
@@ -123,6 +126,10 @@ BAD = [
     (MTX.replace("3 3 5", "3 4 5"), "line 2: the matrix is 3 × 4, not square"),
     (MTX.replace("3 3 5", "3 3"), "line 2: expected the numbers of rows, columns and entries"),
     (MTX.replace("3 3 5", "3 3 -5"), "line 2: '-5' is not a valid size"),
+    (MTX.replace("3 3 5", "3 3 5 1"), "line 2: expected the numbers of rows, columns and entries"),
+    (MTX.replace("3 3 5", "3 3 5 2 0"), "line 2: expected the numbers of rows, columns and"),
+    (MTX.replace("3 3 5", "3 3 5 1 0") + "1 1\n", "line 8: the file is truncated"),
+    (MTX.replace("3 3 5", "3 3 4 1 0"), "line 7: expected a row and a value"),
     (BANNER + "0 0 0\n", "line 2: the array is empty"),
     ("2 2 2\n1 1 1\n2 2 1\n", "line 1: expected a Matrix Market banner"),
     (BOTH.replace("1 2 -1.5", "1 2 -1.6"), "(1, 2) is -1.6 and (2, 1) is -1.5"),
@@ -155,3 +162,77 @@ def test_round_trip(tmp_path_factory, matrix):
     assert_sparse(read_matrix(path), matrix)
     path.write_bytes(written(scipy.io.mmwrite, matrix, symmetry="general"))
     assert_dense(read_matrix(path), matrix)
+
+
+LIS_B = "1 1\n3 0.3\n2 -2.5\n"
+VECTOR = "%%MatrixMarket vector coordinate real general\n"
+
+
+@pytest.mark.parametrize("flags", ["1 0", "1 1", "0 1"])
+def test_lis_has_b_and_x_after_the_matrix(save, flags):
+    text = MTX.replace("3 3 5", f"3 3 5 {flags}") + LIS_B * (flags[0] == "1")
+    path = save(text + "1 9\n2 9\n3 9\n" * (flags[2] == "1"))
+    assert_sparse(read_matrix(path), SPD)
+    b = read_system(path).b
+    assert b is None if flags[0] == "0" else b.tolist() == B.tolist()
+
+
+def test_vector_banners(save, refusal):
+    assert_dense(read_vector(save(VECTOR + "3\n" + LIS_B)), B)
+    assert_dense(read_vector(save(VECTOR + "3 1\n2 5\n")), [0, 5, 0])
+    assert_dense(read_vector(save(VECTOR.replace("coordinate", "array") + "3\n1\n-2.5\n.3")), B)
+    assert "3 of 4 entries" in refusal(save(VECTOR + "4\n" + LIS_B), read_vector)
+    assert "line 3: the row index 0" in refusal(save(VECTOR + "2\n0 1\n1 1\n"), read_vector)
+
+
+@pytest.mark.parametrize("order", ["by rows", "by columns", "shuffled"])
+def test_segments_in_any_order_need_no_slow_parser(save, monkeypatch, order):
+    monkeypatch.setattr(entries, "_SEGMENT", 7)
+    monkeypatch.setattr(entries, "_parse_plain", None)
+    random = np.random.default_rng(0)
+    positions, values = random.integers(0, 30, (600, 2)), random.integers(-99, 99, 600) / 8
+    if order != "shuffled":
+        positions = positions[positions[:, int(order == "by columns")].argsort()]
+    expected, text = np.zeros((30, 30)), GENERAL + "30 30 600\n"
+    for (i, j), value in zip(positions, values, strict=True):
+        expected[i, j] += value
+        text += f"{i + 1} {j + 1} {value}\r\n"
+    assert_sparse(read_matrix(save(text)), expected)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "2 1.5",
+        "2 1-5",
+        "2 1.5 nan",
+        "2 1.5\n1 1 1 1",
+        "1 1 1.5.0",
+        "1 1 1-2",
+        "1 1 1e",
+        "1 1 1e5e1",
+    ],
+)
+def test_what_scipy_would_misread(save, refusal, lines):
+    count = 2 + lines.count("\n")
+    assert "line 4: " in refusal(save(f"{GENERAL}2 2 {count}\n1 1 1\n{lines}\n"))
+
+
+@given(
+    st.lists(st.sampled_from([*"12  \t.-+eD,%", "\n", "nan", "\n1 2 "]), max_size=6).map("".join)
+)
+def test_the_fast_parsers_agree_with_the_careful_one(tmp_path_factory, tail):
+    path = tmp_path_factory.getbasetemp() / "odd.mtx"
+    path.write_text(f"{GENERAL}2 2 3\n1 1 1\n2 1 1{tail}\n2 2 3\n")
+
+    def outcome():
+        try:
+            return read_matrix(path).toarray().tolist()
+        except ReadError as error:
+            return str(error)
+
+    fast = outcome()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scipy.io, "mmread", lambda *_, **__: float("refused"))
+        patch.setattr(entries, "_parse_plain", lambda *_: None)
+        assert outcome() == fast

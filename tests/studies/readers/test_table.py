@@ -5,7 +5,7 @@ from hypothesis import given
 
 from studies.readers import limits, read_matrix, read_vector
 
-from .samples import LOWER, B, assert_dense, matrices
+from .samples import LOWER, B, assert_dense, assert_sparse, matrices
 
 CSV = "4,0,0\n-1.5,250,0\n0,0.1,3\n"
 GERMAN = CSV.replace(",", ";").replace(".", ",")
@@ -31,6 +31,11 @@ SAME = {
     "pandas without index": pd.DataFrame(LOWER).to_csv(index=False),
     "labels": pd.DataFrame(LOWER, list("uvw"), list("uvw")).to_csv(),
     "labels and numbered columns": pd.DataFrame(LOWER, list("uvw")).to_csv(),
+    "pandas without header": pd.DataFrame(LOWER).to_csv(header=False),
+    "remarks": "node,a,b,c,Remarks\nn1,4,0,0,ok\nn2,-1.5,250,0\nn3,0,0.1,3,see page 2\n",
+    "remarks and no header": GERMAN.replace("\n", ";fine\n"),
+    "units": "a,b,c\nkN,-,kN\n" + CSV,
+    "a code fence": f"```csv\n{CSV}```\n",
     "r": '"V1" "V2" "V3"\n"1" 4 0 0\n"2" -1.5 250 0\n"3" 0 0.1 3\n',
 }
 
@@ -50,6 +55,7 @@ def test_forms_of_one_matrix(save, form):
         "1\n-2,5\n0,3\n",
         "Load case 1\nb\n1\n\n-2.5\n0.3\n",
         pd.Series(B).to_csv(),
+        pd.Series(B).to_csv(header=False),
         pd.Series(B, name="b").to_csv(),
         pd.DataFrame([B]).to_csv(index=False),
     ],
@@ -84,6 +90,15 @@ def test_three_decimals_are_no_thousands_where_the_file_shows_it(save):
         (CSV.replace("250", "1+2j"), "line 2: '1+2j' is complex"),
         (GERMAN.replace("250", "1.250"), "differ in their decimal mark"),
         (GERMAN.replace("250", "1.250,5"), "line 2: '1.250,5' has a thousands separator"),
+        ("node,a,b\nn1,,1\nn2,1,3\n", "line 2: a cell is empty; write 0 for a zero (column 2)"),
+        ("node,a,b\nu,about 4,1\nv,1,3\n", "line 2: 'about 4' is not a number (column 2)"),
+        (",u,v,w\nu,4,?x,0\nv,1,3,0\nw,0,0,1\n", "line 2: '?x' is not a number (column 3)"),
+        ("node,a,b\nu,4,(1)\nv,1-,3\n", "line 2: '(1)' is not a number (column 3)"),
+        ("1 1 4\n2 2 5\n3 3 6\n", "a dense 3 × 3 matrix, or a list of (row, column, value)"),
+        ("1,1,4\n2,2,5\n", "a matrix beside an index column, or a list of (row, column, value)"),
+        ("1,4,1\n2,1,3\n", "if its first column is an index"),
+        ("1 1 4\n2 1 1\n1 2 1\n3 3 4\n", "the whole diagonal"),
+        ("2 2 3\n1 1 4\n2 1 1\n2 2 4\n", "needs a Matrix Market header"),
         ("1.234;0\n0;1\n", "line 1: '1.234' is ambiguous"),
         ("1\t0\n0\t1,234\n", "line 2: '1,234' is ambiguous"),
         ("# name: A\n# type: sparse matrix\n1 1 1\n2 2 1\n3 3 1\n", "Octave"),
@@ -99,6 +114,10 @@ def test_bad_matrices(save, refusal, text, cause):
     [
         ("4,1\n1,3\n", "if its commas are decimal commas"),
         ("1,05\n2,17\n", "expected a vector"),
+        ("0,5\n1,25\n2,75\n", "an index, save it without; if its commas are decimal commas"),
+        ("node,load\nn1,\nn2,1\nn3,2\n", "line 2: a cell is empty"),
+        ("node,load\nu,about 1.5\nv,1\nw,2\n", "line 2: 'about 1.5' may be a title or a value"),
+        ("load,note\n1.5,ok\n2,ok\n", "line 2: 'ok' is not a number (column 2)"),
         ("NA\n1\n2\n", "line 1: 'NA' is not a number"),
         ("1.5abc\n1\n2\n", "line 1: '1.5abc' is not a number"),
         ("about 1.5\n1\n2\n", "line 1: 'about 1.5' may be a title or a value"),
@@ -128,3 +147,21 @@ def test_round_trip(tmp_path_factory, matrix):
     assert_dense(read_matrix(path), matrix)
     np.savetxt(path, matrix[0], delimiter=",", fmt="%.17g")
     assert_dense(read_vector(path), matrix[0])
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("line", ["{} {} {}", "{:e}\t{:e}\t{:e}", "{},{},{}"])
+def test_triplets(save, first, line):
+    lines = [line.format(i + first, j + first, LOWER[i, j]) for i, j in np.argwhere(LOWER)]
+    last = line.format(2 + first, 2 + first, 0)  # as spconvert takes it, to give the size
+    for text in (lines, ["row col value", *lines[::-1]], [*lines, last]):
+        assert_sparse(read_matrix(save("\n".join(text))), LOWER)
+
+
+def test_triplets_are_not_held_to_the_dense_limit(save, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_DENSE_ROWS", 3)
+    assert_sparse(read_matrix(save("".join(f"{k} {k} 1\n" for k in range(1, 9)))), np.eye(8))
+
+
+def test_a_symmetric_3_by_3_table_is_dense(save):
+    assert_dense(read_matrix(save("1 1 2\n1 2 2\n2 2 5\n")), [[1, 1, 2], [1, 2, 2], [2, 2, 5]])

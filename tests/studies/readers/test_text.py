@@ -33,8 +33,8 @@ def test_half_a_character():
 def test_blocks_agree_with_decoding_at_once(tail, encoding, size):
     data = ("x" * 4095 + tail).encode(encoding)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(text, "BLOCK_BYTES", size)
-        lines = list(text.content_lines(io.BytesIO(data)))
+        patch.setattr(text, "BLOCK_CHARACTERS", size)
+        lines = list(text.Lines(io.BytesIO(data)))
     expected = enumerate(decode_text(data).split("\n"), 1)
     assert lines == [(number, line) for number, line in expected if line.strip()]
 
@@ -51,3 +51,13 @@ def test_spellings_of_numbers(token, value):
 def test_what_is_no_number(token):
     with pytest.raises(ReadError, match=r"^line 7: "):
         text.parse_number(token, 7)
+
+
+@pytest.mark.parametrize(
+    ("title", "page"),
+    [("Přesnost", "cp1250"), ("Точность", "cp1251"), ("Hızlı", "cp1254"), ("精度", "gbk")],
+)
+def test_an_unknown_code_page_is_not_guessed(title, page):
+    with pytest.raises(ReadError, match=r"^line 2: .*save it as UTF-8"):
+        decode_text(f'n = 1\ntitle = "#1 {title}"'.encode(page))
+    assert "n = 1" in decode_text(f"# {title}\nn = 1 # {title}".encode(page))
