@@ -1,11 +1,19 @@
-"""Performs tasks on a Dask cluster. Workers get the set-up over the network, once each."""
+"""Performs tasks on a Dask cluster. Workers get the set-up over the network, once each.
+
+The scheduler sees only bytes and functions of the standard library, so it needs no emufloat.
+"""
 
 import contextlib
+import logging
+import operator
 import pickle
+import pkgutil
+import time
 import uuid
 import warnings
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
 import emufloat
@@ -14,71 +22,152 @@ from studies.sweeps.threads import fit_to_memory
 from studies.sweeps.workloads import Task, Workload, perform
 
 _CONNECT_SECONDS = 5
+_SECONDS_BETWEEN_LOOKS = 0.05
+_SECONDS_BETWEEN_ROLL_CALLS = 1.0
+_INSTALL = f"install emufloat {emufloat.__version__} for every worker, and start them again"
 
 
 @contextlib.contextmanager
 def connected(scheduler: Any) -> Iterator[Any]:
-    """The user's client, or one of our own for an address; None stays None."""
-    if not isinstance(scheduler, str):
-        if scheduler is not None and not hasattr(scheduler, "scheduler_info"):
-            raise ValueError(f"scheduler must be an address or a dask Client, not {scheduler!r}")
-        yield scheduler
+    """The user's client, or one of our own for an address or a cluster; None stays None."""
+    if scheduler is None:
+        yield None
         return
     try:
         from distributed import Client
+        from distributed.utils import silence_logging_cmgr
     except ImportError:
         raise ValueError(
             "a scheduler needs Dask: in the clone, run pip install '.[cluster]'"
         ) from None
-    try:
-        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+    if isinstance(scheduler, Client):
+        if scheduler.asynchronous or scheduler.status != "running":
+            state = "asynchronous" if scheduler.asynchronous else scheduler.status
+            raise ValueError(f"the Dask client is {state}: give a running, synchronous one")
+        yield scheduler
+        return
+    address = getattr(scheduler, "scheduler_address", scheduler)
+    if not isinstance(address, str) or not address.strip():
         raise ValueError(
-            f"cannot reach a Dask scheduler at {scheduler}: {error}. "
-            "Check the address (tcp://HOST:PORT), and that `dask scheduler` runs there"
-        ) from None
-    with client:
-        yield client
+            f"scheduler must be an address, a dask Client or a cluster, not {scheduler!r}"
+        )
+    # Dask logs a lost connection with tracebacks; the error that we raise says it in a line.
+    with silence_logging_cmgr(logging.CRITICAL):
+        # In two steps, since a client that fails to start hangs at exit unless it is closed.
+        client = Client.__new__(Client)
+        try:
+            try:
+                target = address.strip() if address is scheduler else scheduler
+                Client.__init__(client, target, timeout=_CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError, TypeError, RuntimeError) as error:
+                raise ValueError(
+                    f"cannot reach a Dask scheduler at {address}: {str(error).rstrip('.')}. "
+                    "Check the address (tcp://HOST:PORT), and that `dask scheduler` runs there"
+                ) from None
+            yield client
+        finally:
+            with contextlib.suppress(OSError, AttributeError):
+                client.close()
 
 
-def _perform_remotely(workload: Workload, task: Task, version: str) -> list[Record]:
-    if version != emufloat.__version__:
-        raise ValueError(f"a worker has emufloat {emufloat.__version__}; install {version} there")
+def _perform_remotely(workload: Workload, pickled_task: bytes) -> bytes:
+    from distributed import Reschedule, get_worker
+
+    worker = get_worker()
+    state = worker.state.tasks[worker.get_current_task()]
+
+    def tick() -> None:
+        if state.state == "cancelled":  # Dask cannot stop a thread whose client has left.
+            raise Reschedule
+
+    task = pickle.loads(pickled_task)
     fit_to_memory({task.setup: workload}, [task], 1)
-    return list(perform(workload, task))
+    return pickle.dumps(list(perform(workload, task, tick)))
+
+
+class _Roll:
+    """The cluster's workers. Each is checked when it joins, and their absence is reported."""
+
+    def __init__(self, client: Any) -> None:
+        self.client, self.address = client, client.scheduler.address
+        self.present: set[str] | None = None
+        self.called_at = 0.0
+
+    def call(self) -> None:
+        present = set(self.client.nthreads())
+        if not present and self.present != present:
+            logging.getLogger("emufloat").warning(
+                f"the scheduler at {self.address} has no workers: waiting for one. "
+                f"`dask worker {self.address}` starts one"
+            )
+        if joined := present - (self.present or set()):
+            versions = self.client.run(
+                pkgutil.resolve_name, "emufloat:__version__", workers=[*joined], on_error="return"
+            )
+            for worker, version in versions.items():
+                # A worker that has just died is for the scheduler to deal with.
+                if version != emufloat.__version__ and not isinstance(version, OSError):
+                    fault = "has emufloat" if isinstance(version, str) else "lacks emufloat:"
+                    raise ValueError(f"the Dask worker {worker} {fault} {version}; {_INSTALL}")
+        self.present, self.called_at = present, time.monotonic()
 
 
 def perform_on_cluster(
     client: Any, workloads: dict[Setup, Workload], tasks: Sequence[Task]
 ) -> Generator[Record | None, None, None]:
-    from distributed import KilledWorker, wait
-    from distributed.comm import CommClosedError
+    """Records as they finish, and None now and then while waiting."""
+    from cloudpickle import dumps
+    from distributed import KilledWorker
 
-    # Unlike scattered data, the result of a task can be made again if every worker dies.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        shared = {
-            setup: client.submit(
-                pickle.loads, pickle.dumps(workloads[setup]), key=f"problem-{uuid.uuid4()}"
-            )
-            for setup in dict.fromkeys(task.setup for task in tasks)
-        }
-    pending = {
-        client.submit(_perform_remotely, shared[task.setup], task, emufloat.__version__, pure=False)
-        for task in tasks
-    }
+    roll = _Roll(client)
+    shared: dict[Setup, Any] = {}
+    pending, patience = set(), _SECONDS_BETWEEN_ROLL_CALLS
     try:
+        roll.call()
+        # Unlike scattered data, the result of a task can be made again if every worker dies.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            for setup in dict.fromkeys(task.setup for task in tasks):
+                performer = dumps(partial(_perform_remotely, workloads[setup]))
+                shared[setup] = client.submit(
+                    pickle.loads, performer, key=f"problem-{uuid.uuid4()}"
+                )
+        for task in tasks:
+            key = f"perform-{uuid.uuid4()}"
+            pending.add(client.submit(operator.call, shared[task.setup], dumps(task), key=key))
         while pending:
-            with contextlib.suppress(TimeoutError):
-                wait(pending, timeout=0.5, return_when="FIRST_COMPLETED")
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
             for future in [future for future in pending if future.done()]:
-                yield from future.result()
+                if future.status == "error":
+                    roll.call()  # A worker that joined a moment ago may be the cause.
+                try:
+                    records = future.result(timeout=patience)
+                except TimeoutError:  # The result is large, or has just died with its worker.
+                    if future.status == "error":
+                        raise
+                    patience *= 2
+                    break
+                yield from pickle.loads(records)
                 pending.remove(future)
+            if time.monotonic() - roll.called_at > _SECONDS_BETWEEN_ROLL_CALLS:
+                roll.call()
             yield None
-    except (KilledWorker, CancelledError, CommClosedError) as error:
-        raise ConnectionError(f"the Dask cluster failed: {error}") from None
-    except ModuleNotFoundError as error:
-        raise ValueError(f"the Dask workers need emufloat installed: {error}") from None
+    except KilledWorker:
+        raise ConnectionError(
+            "the Dask cluster failed: one worker after another died on the same runs. "
+            "If their logs speak of memory, give them more, or lower EMUFLOAT_MEMORY_GB there"
+        ) from None
+    except ImportError as error:
+        raise ValueError(f"a Dask worker cannot load the sweep ({error}); {_INSTALL}") from None
+    except Exception as error:
+        # Which error a lost scheduler causes depends on what the client was doing just then.
+        if client.status != "running":
+            raise ConnectionError(
+                f"the Dask cluster failed: the scheduler at {roll.address} is gone"
+            ) from None
+        if isinstance(error, OSError | CancelledError):
+            raise ConnectionError(f"the Dask cluster failed: {error}") from None
+        raise
     finally:
         for future in [*pending, *shared.values()]:
             future.release()
