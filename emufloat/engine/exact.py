@@ -54,6 +54,16 @@ def two_product(a: Floats, b: Floats) -> tuple[Floats, Floats]:
     return product, a.fma(b, -product)
 
 
+def fused_with_tail(a: Floats, b: Floats, c: Floats) -> tuple[Floats, Floats]:
+    """a * b + c, with the error term of Boldo and Muller (2011)."""
+    head = a.fma(b, c)
+    product, product_error = two_product(a, b)
+    low, low_error = two_sum(c, product_error)
+    high, high_error = two_sum(product, low)
+    tail, rest = two_sum((high - head) + high_error, low_error)
+    return head, where(rest == 0.0, tail, tail * _SHRINK)
+
+
 def _aligned(x: Floats, exponent: Ints, common: Ints) -> Floats:
     # Further down than this, an addend matters only by its sign and by not being zero.
     return x * power_of_two(maximum(exponent - common, -200))
@@ -84,19 +94,13 @@ def _exact_result(operation: Ints, grid: Grid, operands: list[Floats], split: An
         return Exact(head, tail, exponent_a.signed_shift(1))
 
     def fused() -> Exact:
-        """With the error term of Boldo and Muller (2011)."""
         common = maximum(exponent_a + exponent_b, exponent_c)
         factor, addend = (
             _aligned(a, exponent_a + exponent_b, common),
             _aligned(c, exponent_c, common),
         )
-        head = factor.fma(b, addend)
-        product, product_error = two_product(factor, b)
-        low, low_error = two_sum(addend, product_error)
-        high, high_error = two_sum(product, low)
-        tail, rest = two_sum((high - head) + high_error, low_error)
-        tail = where(rest == 0.0, tail, tail * _SHRINK)
-        return Exact(_with_signed_zero(grid, head, product, addend), tail, common)
+        head, tail = fused_with_tail(factor, b, addend)
+        return Exact(_with_signed_zero(grid, head, factor * b, addend), tail, common)
 
     cases = {
         ROUND: lambda: Exact(a, unsplit(a)[1].as_floats(), exponent_a),
@@ -114,13 +118,17 @@ def unsplit(x: Floats) -> tuple[Floats, Ints]:
     return x, x.constant(0).broadcast()
 
 
+def draw_at(unit: Memory, place: Ints) -> Ints:
+    return random_bits(unit.pack(layout.KEY * LANES), place & ~SILENT)
+
+
 @out_of_line
 def exact_operation(
     operation: Ints, unit: Memory, grid_start: Ints, a: Floats, b: Floats, c: Floats, place: Ints
 ) -> Floats:
     """One of OPERATIONS, correctly rounded, with its events counted. Unused operands are zero."""
     grid = Grid(unit, grid_start)
-    random = uniform(random_bits(unit.pack(layout.KEY * LANES), place & ~SILENT))
+    random = uniform(draw_at(unit, place))
 
     def compute(how: Any) -> Floats:
         head, tail, exponent = _exact_result(operation, grid, [a, b, c], how)
@@ -139,17 +147,20 @@ def exact_operation(
     return branch(extreme, lambda: compute(split), lambda: compute(unsplit), rare=True)
 
 
+def tally(unit: Memory, events: dict[str, Mask], place: Ints) -> None:
+    for kind, raised in events.items():
+        counter = (layout.COUNTS + layout.EVENTS.index(kind)) * LANES
+        unit.put(counter, unit.pack(counter) + where(raised & (place >= 0), 1, 0))
+
+
 def _count(unit: Memory, events: dict[str, Mask], record: list[Ints]) -> None:
     """Add up the events, and keep the earliest that is trapped. `record` starts with the place."""
-    counts = {kind: where(mask & (record[0] >= 0), 1, 0) for kind, mask in events.items()}
-    for index, kind in enumerate(layout.EVENTS):
-        counter = (layout.COUNTS + index) * LANES
-        unit.put(counter, unit.pack(counter) + counts[kind])
+    tally(unit, events, record[0])
 
     def keep_earliest() -> None:
         raised = record[0] & 0
         for bit, kind in enumerate(layout.EVENTS):
-            raised = raised | counts[kind] << bit
+            raised = raised | where(events[kind] & (record[0] >= 0), 1 << bit, 0)
         trapped = raised & unit.item(layout.TRAPS) != 0
         earlier = trapped & (record[0] < unit.pack(layout.TRAP * LANES))
         for field, value in enumerate([*record[:2], raised, *record[2:]]):

@@ -3,13 +3,17 @@
 import contextlib
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, wraps
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.registry import cpu_target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -90,14 +94,72 @@ def allocating(function: Function) -> Function:
     return _cached(function)
 
 
+class _Part(JITCodeLibrary):
+    """Code that runs only within its callers. numba would also optimise and emit it alone."""
+
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class _NeverInlined(_Part):
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
+
+class _PartCompiler(Compiler):
+    library_class = _Part
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = self.library_class(
+            self.state.targetctx.codegen(), function.__qualname__
+        )
+        return super().compile_extra(function)
+
+
+class _ApartCompiler(_PartCompiler):
+    library_class = _NeverInlined
+
+
+@contextlib.contextmanager
+def written_library(name: str) -> Iterator[tuple[Any, Any]]:
+    """A library, and an LLVM module that goes into it once the caller has written it."""
+    context = cpu_target.target_context
+    library, module = _Part(context.codegen(), name), context.create_module(name)
+    with context.push_code_library(library):
+        yield library, module
+    library.add_ir_module(module)
+
+
+def link(library: Any) -> None:
+    """Make a library part of the function that is being compiled."""
+    cpu_target.target_context.add_linking_libs([library])
+
+
 def _uncached(function: Function, **options: Any) -> Function:
     options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options.setdefault("pipeline_class", _PartCompiler)
     return cast(Function, numba.njit(function, error_model="numpy", **options))
 
 
 def internal(function: Function) -> Function:
     """Compile a function that only compiled code calls; it is cached within its callers."""
     return _uncached(function)
+
+
+def apart(function: Function) -> Function:
+    """Like `internal`, for a function that would crowd its callers' loops if it were inlined."""
+    return _uncached(function, pipeline_class=_ApartCompiler)
 
 
 def inlined(function: Function) -> Function:

@@ -4,10 +4,12 @@ A kernel that writes a vector also writes each run's largest magnitude to the pa
 whose result is a number writes that.
 """
 
+from functools import lru_cache
+
 from emufloat.engine import exact, slices
 from emufloat.engine import operations as op
 from emufloat.engine import unit as layout
-from emufloat.engine.jit import compiled, internal
+from emufloat.engine.jit import apart, compiled, internal
 from emufloat.engine.simd import LANES, Floats, Ints
 from emufloat.engine.slices import (
     at_columns,
@@ -19,8 +21,10 @@ from emufloat.engine.slices import (
 )
 from emufloat.engine.sums import (
     FIRST_OPERAND,
+    PRODUCT,
     RESULT,
     SECOND_OPERAND,
+    SUM,
     THIRD_OPERAND,
     minus_product,
     plus_product,
@@ -31,6 +35,7 @@ from emufloat.engine.vectors import (
     TERM,
     Array,
     filled,
+    lane_of,
     load,
     load_row,
     load_within,
@@ -45,17 +50,17 @@ from emufloat.formats import Format
 from emufloat.specs import Spec
 
 # How `round_array` may round. Only the first counts events; see `quickest_way` for the others.
-BY_TIER, TO_NEAREST, NARROW, WIDE, BY_DIRECTION, AT_RANDOM = range(6)
+BY_TIER, TO_NEAREST, NARROW, WIDE, BY_DIRECTION, BY_CARRY, AT_RANDOM = range(7)
 
 
+@lru_cache(maxsize=1024)
 def quickest_way(spec: Spec) -> int:
     numbers, gradual = spec.format, spec.underflow == "gradual"
-    if layout.is_unusual(spec):
-        return BY_TIER
-    if spec.stochastic:
-        return AT_RANDOM
-    if spec.rounding != "nearest":
-        return BY_DIRECTION if gradual and spec.rounding in ("up", "down", "zero") else BY_TIER
+    if gradual and numbers.has_negative_zero and spec.rounding in ("up", "down", "zero"):
+        return BY_DIRECTION
+    if spec.rounding != "nearest" or not numbers.has_negative_zero:
+        ways = {layout.CARRY: BY_CARRY, layout.RANDOM_CARRY: AT_RANDOM}
+        return ways.get(layout.rounding_tier(spec), BY_TIER)
     if gradual and numbers.precision < 53 and numbers.emax < 900:
         return NARROW
     plain = gradual and not spec.saturate and numbers == Format(numbers.precision)
@@ -80,6 +85,9 @@ def round_array(unit: Array, way: int, x: Array, out: Array) -> None:
     elif way == BY_DIRECTION:
         for start in range(0, whole, LANES):
             store(out, start, op.rounded_by_direction(unit, load(x, start)))
+    elif way == BY_CARRY:
+        for start in range(0, whole, LANES):
+            store(out, start, op.rounded_by_carry(unit, load(x, start)))
     else:
         place = pack_place(0, LANES, 1)
         for start in range(0, whole, LANES):
@@ -147,12 +155,35 @@ def update(
     store(summary, 0, run_peak(peak, width))
 
 
+@apart
+def _dot_by_packs(unit: Array, x: Array, y: Array, same: bool, terms: int) -> Floats:
+    """Only the sum must go term by term: a single run rounds and multiplies eight at once."""
+    total, place, places = filled(0.0), row_place(1) + SUM, pack_place(0, LANES, 1)
+    for start in range(0, terms, LANES):
+        a = op.rounded(unit, load(x, start), places + FIRST_OPERAND)
+        b = a if same else op.rounded(unit, load(y, start), places + SECOND_OPERAND)
+        if not unit[0, layout.FUSED]:
+            a = op.multiply(unit, a, b, places + PRODUCT)
+        for lane in range(LANES):
+            if unit[0, layout.FUSED]:
+                total = op.fused(unit, lane_of(a, lane), lane_of(b, lane), total, place)
+            else:
+                total = op.add(unit, total, lane_of(a, lane), place)
+            place = place + TERM
+        places = places + LANES * TERM
+    return total
+
+
 @compiled
 def dot(unit: Array, x: Array, y: Array, same: bool, summary: Array) -> None:
     """The inner product of x and y. If they are the `same` vector, it is rounded once."""
     width, summation = unit[0, layout.WIDTH], unit[0, layout.SUMMATION]
-    terms, total, place = len(x) // width, filled(0.0), row_place(width)
-    for term in range(terms):
+    terms, done, total = len(x) // width, 0, filled(0.0)
+    if width == 1 and summation == layout.RECURSIVE:
+        done = terms - terms % LANES
+        total = _dot_by_packs(unit, x, y, same, done)
+    place = row_place(width) + done * TERM
+    for term in range(done, terms):
         a = op.rounded(unit, load_row(x, term, width), place + FIRST_OPERAND)
         b = a if same else op.rounded(unit, load_row(y, term, width), place + SECOND_OPERAND)
         if summation == layout.RECURSIVE:

@@ -20,11 +20,16 @@ def _draw(key: Any, counter: Any) -> Any:
     return z ^ z >> 31
 
 
+def as_word(bits: int) -> int:
+    """The int64 that has these low 64 bits."""
+    return (bits + _WORD // 2) % _WORD - _WORD // 2
+
+
 def derive_key(key: int, *counters: int) -> int:
     """The key of a sub-stream, as a signed word."""
     for counter in counters:
         key = _draw(key, counter)
-    return key - _WORD if key >= _WORD // 2 else key
+    return as_word(key)
 
 
 def checked_seed(seed: int | None) -> int:
@@ -38,10 +43,10 @@ def derive_keys(keys: Ints, counters: Ints) -> Ints:
 
 
 def random_bits(keys: Ints, counters: Ints) -> Ints:
-    """52 of them."""
-    return _draw(keys, counters) >> 12
+    """64 of them. Rounding uses no more than the leading 52."""
+    return _draw(keys, counters)
 
 
 def uniform(bits: Ints) -> Floats:
-    """Those bits as a number from [0, 1)."""
-    return (bits | 1023 << 52).as_floats() - 1.0
+    """Those 52 bits as a number from [0, 1)."""
+    return (bits >> 12 | 1023 << 52).as_floats() - 1.0

@@ -26,8 +26,12 @@ class Grid:
     def floats(self, field: int) -> Floats:
         return self.ints(field).as_floats()
 
+    def shared(self, pack: int) -> Ints:
+        """A pack of the unit that holds for both grids."""
+        return self.unit.fixed.pack(pack * LANES)
+
     def mode_is(self, name: str) -> Mask:
-        mode = self.unit.fixed.pack(layout.MODE * LANES)
+        mode = self.shared(layout.MODE)
         return mode == ROUNDINGS.index(name) if name in self.modes else mode != mode
 
 
@@ -133,7 +137,7 @@ def _rounds_up(
     up = (past_midpoint > threshold) | (past_midpoint == threshold) & tie_goes_up
 
     # With N random bits, the share of the spacing is first rounded to N bits, ties to even.
-    last_bit, draw = grid.unit.fixed.pack(layout.LAST_RANDOM_BIT * LANES), (random + 1.0).bits
+    last_bit, draw = grid.shared(layout.LAST_RANDOM_BIT) >> 12, (random + 1.0).bits
     half_bit = ((last_bit | _ONE).as_floats() - 1.0) * 0.5
     bar = (draw & 0 - last_bit).as_floats() - 1.0 + half_bit
     past_bar = rest - bar * spacing + tail

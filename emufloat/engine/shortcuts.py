@@ -1,10 +1,8 @@
 """Short ways to round a float64. Each gives the bits of the whole rule, but counts no events."""
 
-from collections.abc import Callable
-
 from emufloat.engine import unit as layout
 from emufloat.engine.rounding import EXPONENT_FIELD, Grid, limit
-from emufloat.engine.simd import Floats, Ints, Mask, branch, maximum, where
+from emufloat.engine.simd import Floats, Mask, branch, maximum, where
 
 
 def _carried_to_nearest(grid: Grid, magnitude: Floats) -> Floats:
@@ -29,6 +27,17 @@ def round_to_nearest(grid: Grid, x: Floats) -> Floats:
     return _finished(grid, x, where(magnitude >= grid.floats(layout.TINY_BELOW), normal, tiny))
 
 
+def round_fused_to_nearest(
+    grid: Grid, a: Floats, b: Floats, c: Floats, native: Floats
+) -> tuple[Floats, Mask]:
+    """The same for float64's a * b + c, and whether that may have been rounded onto a midpoint."""
+    rounded, product = round_to_nearest(grid, native), native - c
+    is_exact = (a.fma(b, -product) == 0.0) & (native - product == c) & (product != 0.0)
+    may_tie = (native.bits & grid.ints(layout.BELOW_HALF) == 0) & ~is_exact
+    near_underflow = abs(native) < 1 / layout.SAFE_SIZE
+    return rounded, ((may_tie | near_underflow) & (rounded != native) & (native == native)).any()
+
+
 def round_narrow_to_nearest(grid: Grid, x: Floats) -> Floats:
     """The same with gradual underflow, where there is room above the format for any shifter."""
     binade = maximum((x.bits & EXPONENT_FIELD).as_floats(), grid.floats(layout.MIN_NORMAL))
@@ -46,6 +55,14 @@ def _any_at_an_edge(grid: Grid, magnitude: Floats) -> Mask:
     return (~inside & (magnitude != 0.0)).any()
 
 
+def may_change(grid: Grid, x: Floats) -> Mask:
+    """False if every lane holds 0 or a normal number of the format."""
+    magnitude = abs(x)
+    inside = (magnitude >= grid.floats(layout.MIN_NORMAL)) & (magnitude <= grid.floats(layout.MAX))
+    kept = x.bits & grid.ints(layout.KEPT_BITS) == x.bits
+    return (~(inside & kept) & (x.bits != x.bits & grid.ints(layout.ZERO))).any()
+
+
 def round_directed(grid: Grid, x: Floats) -> Floats:
     """Round up, down or toward zero, with gradual underflow."""
     magnitude, kept = abs(x), grid.ints(layout.KEPT_BITS)
@@ -60,16 +77,3 @@ def round_directed(grid: Grid, x: Floats) -> Floats:
         return limit(grid, x, where(magnitude >= grid.floats(layout.TINY_BELOW), normal, tiny))
 
     return branch(_any_at_an_edge(grid, magnitude), at_the_edges, lambda: normal).with_sign_of(x)
-
-
-def round_at_random(grid: Grid, x: Floats, draw: Ints, whole_rule: Callable[[], Floats]) -> Floats:
-    """Round stochastically, given 52 random bits; outside the normal range, by the whole rule."""
-
-    def by_carry() -> Floats:
-        # The rule goes up if the dropped bits exceed as many leading bits of the draw.
-        dropped = grid.ints(layout.KEPT_BITS) ^ -1
-        leading = draw << 11 >> 63 - grid.ints(layout.LAST_PLACE)
-        bar = where(grid.mode_is("stochastic"), leading, 0 - (draw >> 51))
-        return (x.bits + (dropped & (bar ^ -1)) & grid.ints(layout.KEPT_BITS)).as_floats()
-
-    return branch(_any_at_an_edge(grid, abs(x)), whole_rule, by_carry)

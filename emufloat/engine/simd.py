@@ -7,10 +7,13 @@ Nothing depends on an auto-vectoriser; on a narrower machine LLVM splits each in
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any, Self
 
 from llvmlite import ir
 from numba.core import cgutils
+
+from emufloat.engine.jit import link, written_library
 
 LANES = 8
 I32, I64, F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
@@ -75,8 +78,9 @@ class Value:
             return self.broadcast().code, other.broadcast().code
         return self.code, other.code
 
-    def lane(self, index: int) -> Self:
-        return type(self)(self.builder, self.builder.extract_element(self.code, I32(index)))
+    def lane(self, index: int | Ints) -> Self:
+        element = self.builder.extract_element(self.code, self.constant(index).code)
+        return type(self)(self.builder, element)
 
 
 class Mask(Value):
@@ -96,6 +100,9 @@ class Ints(Value):
     __lshift__, __rshift__ = _instruction("shl"), _instruction("lshr")
     __rsub__ = _instruction("sub", swapped=True)
     signed_shift = _instruction("ashr")
+
+    def __invert__(self) -> Ints:
+        return self ^ -1
 
     def as_floats(self) -> Floats:
         return Floats(self.builder, self.builder.bitcast(self.broadcast().code, FLOATS))
@@ -249,21 +256,29 @@ def _merge(builder: ir.IRBuilder, arms: Sequence[tuple[Value, ir.Block]]) -> Any
     return wrap(builder, merged)
 
 
-def out_of_line(function: Callable[..., Floats]) -> Callable[..., Floats]:
-    """Write a long function once per module and call it, where others are written in place."""
-    name = f"{function.__module__}.{function.__name__}"
+def out_of_line(function: Callable[..., Floats], name: str = "") -> Callable[..., Floats]:
+    """Write a long function once and call it, where others are written in place."""
+    name = name or f"{function.__module__}.{function.__name__}"
 
-    def call(*arguments: Value) -> Floats:
-        builder = arguments[0].builder
-        target = builder.module.globals.get(name)
-        if target is None:
-            kind = ir.FunctionType(FLOATS, [argument.code.type for argument in arguments])
-            target = ir.Function(builder.module, kind, name)
-            target.linkage = "linkonce_odr"
-            target.attributes.add("noinline")
-            target.attributes.add("nounwind")
+    def declared(module: ir.Module, kind: ir.FunctionType) -> ir.Function:
+        target = cgutils.get_or_insert_function(module, kind, name)
+        target.attributes.add("noinline")
+        target.attributes.add("nounwind")
+        return target
+
+    @cache
+    def library(*parameters: ir.Type) -> Any:
+        with written_library(name) as (written, module):
+            target = declared(module, ir.FunctionType(FLOATS, parameters))
             body = ir.IRBuilder(target.append_basic_block())
             body.ret(function(*(wrap(body, parameter) for parameter in target.args)).code)
-        return Floats(builder, builder.call(target, [argument.code for argument in arguments]))
+        return written
+
+    def call(*arguments: Value) -> Floats:
+        builder, values = arguments[0].builder, [argument.code for argument in arguments]
+        parameters = [value.type for value in values]
+        link(library(*parameters))
+        target = declared(builder.module, ir.FunctionType(FLOATS, parameters))
+        return Floats(builder, builder.call(target, values))
 
     return call

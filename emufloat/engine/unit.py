@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from emufloat.engine.randomness import as_word
 from emufloat.engine.simd import LANES
 from emufloat.formats import FP64, Format
 from emufloat.specs import ROUNDINGS, SUMMATIONS, Spec
@@ -19,7 +20,12 @@ Unit = NDArray[np.int64]
 EVENTS = ("inexact", "underflow", "overflow", "invalid", "divide_by_zero", "to_zero")
 
 # Tiers: the cheapest way of computing that is right for every lane.
-NATIVE, SHORT, EXACT = range(3)
+NATIVE, SHORT, CARRY, RANDOM_CARRY, EXACT = range(5)
+
+# From the inverse of this size up to it, the error of a float64 operation is a float64.
+SAFE_SIZE = 2.0**900
+# With more bits, a carry leaves too many stochastic roundings undecided to be worth trying.
+_WIDEST_RANDOM_CARRY = 48
 
 # Words of pack 0. WIDTH is the number of runs side by side, 1 or LANES.
 TIER, ROUNDING_TIER, WIDTH, FUSED, SUMMATION, ACCUMULATES, TRAPS, CALLS = range(8)
@@ -34,6 +40,12 @@ RECURSIVE, PAIRWISE, COMPENSATED = range(3)
     LAST_PLACE,
     BELOW_HALF,
     KEPT_BITS,
+    LAST_BIT,
+    DROPPED,
+    EVEN_CARRY,
+    ODD_CARRY,
+    NEGATIVE_CARRY,
+    DRAW_SHIFT,
     MAX,
     INFINITY,
     POSITIVE_OVERFLOW,
@@ -46,11 +58,16 @@ RECURSIVE, PAIRWISE, COMPENSATED = range(3)
     SMALLEST,
     UNSAFE_BELOW,
     ZERO,
+    CANCELLED,
+    IGNORED_TAIL,
+    CARRY_FLOOR,
+    CARRY_CEILING,
+    TINY_OFFSET,
     GRID_SIZE,
-) = range(19)
+) = range(30)
 
-# Packs of a unit. LAST_RANDOM_BIT is 0 unless `bits=` cuts the 52 bits of a draw short.
-MODE, LAST_RANDOM_BIT, FORMAT_GRID = 1, 2, 3
+# Packs of a unit. RANDOM_BITS masks a draw; LAST_RANDOM_BIT is 0 unless `bits=` cuts it short.
+MODE, RANDOM_BITS, LAST_RANDOM_BIT, FORMAT_GRID = range(1, 5)
 SUM_GRID = FORMAT_GRID + GRID_SIZE
 KEY = SUM_GRID + GRID_SIZE
 COUNTS = KEY + 1
@@ -75,8 +92,10 @@ def make_unit(specs: Sequence[Spec], count: bool = False, traps: Collection[str]
     lanes = [_lane(spec) for spec in specs]
     unit[:KEY] = np.array(lanes).T
     watched = count or bool(traps)
-    unit[0, TIER] = EXACT if watched else max(map(_tier, specs))
-    unit[0, ROUNDING_TIER] = EXACT if watched else max(map(_rounding_tier, specs))
+    # A carry counts these events, but does not record the operation that raised them.
+    least = EXACT if {"inexact", "underflow", "to_zero"} & set(traps) else CARRY * watched
+    unit[0, TIER] = max(least, *map(_tier, specs))
+    unit[0, ROUNDING_TIER] = max(least, *map(rounding_tier, specs))
     unit[0, WIDTH] = len(specs)
     unit[0, FUSED] = specs[0].fused
     unit[0, SUMMATION] = SUMMATIONS.index(specs[0].summation)
@@ -97,18 +116,23 @@ def cost_rank(spec: Spec) -> int:
     return _tier(spec)
 
 
-def is_unusual(spec: Spec) -> bool:
-    """Whether only the whole rule knows how to round for it."""
-    unusual = any(f.precision == 1 or not f.has_negative_zero for f in spec.formats)
-    return unusual or spec.random_bits is not None
-
-
-def _rounding_tier(spec: Spec) -> int:
+def rounding_tier(spec: Spec) -> int:
     """The tier for rounding a float64, where no second rounding can do harm."""
-    if spec.rounding != "nearest" or is_unusual(spec):
+    # A carry finds no last bit in a format of one bit, and no midpoint in one of 53.
+    lacks_midpoints = spec.rounding.startswith("nearest") and any(
+        f.precision == 53 and (f != FP64 or spec.rounding != "nearest") for f in spec.formats
+    )
+    if lacks_midpoints or any(f.precision == 1 for f in spec.formats):
         return EXACT
-    plain = spec.underflow == "gradual" and not spec.saturate
-    return NATIVE if plain and spec.format == FP64 else SHORT
+    if spec.stochastic:
+        return RANDOM_CARRY
+    if spec.rounding != "nearest" or not spec.format.has_negative_zero:
+        return CARRY
+    return NATIVE if _is_plain(spec) and spec.format == FP64 else SHORT
+
+
+def _is_plain(spec: Spec) -> bool:
+    return spec.underflow == "gradual" and not spec.saturate
 
 
 def _tier(spec: Spec) -> int:
@@ -117,21 +141,23 @@ def _tier(spec: Spec) -> int:
     Rounding to nearest twice, first to 53 bits, is harmless for operands of t bits if 53 >= 2t + 2
     (Figueroa, 1995). A sum's operands have t bits only if the accumulator holds the whole format.
     """
-    stored, summed = spec.formats
-    if spec.rounding != "nearest" or summed.precision < stored.precision or is_unusual(spec):
+    (stored, summed), least = spec.formats, rounding_tier(spec)
+    if spec.rounding == "stochastic" and summed.precision > _WIDEST_RANDOM_CARRY:
         return EXACT
-    plain = spec.underflow == "gradual" and not spec.saturate
-    if plain and stored == summed == FP64:
+    if least == NATIVE and summed == FP64:
         return NATIVE
-    harmless = all(f.precision <= 25 or (plain and f == FP64) for f in spec.formats)
-    return SHORT if harmless else EXACT
+    harmless = all(f.precision <= 25 or (_is_plain(spec) and f == FP64) for f in spec.formats)
+    short = harmless and summed.precision >= stored.precision and summed.has_negative_zero
+    return max(least, SHORT if short else CARRY)
 
 
 @lru_cache(maxsize=4096)
 def _lane(spec: Spec) -> NDArray[np.int64]:
+    count = spec.random_bits or 0
+    last_bit = as_word(1 << 64 - count) if count else 0
+    random_bits = as_word(-last_bit) if count else -spec.stochastic
     grids = [_grid(spec, numbers) for numbers in spec.formats]
-    last_random_bit = 1 << 52 - spec.random_bits if spec.random_bits else 0
-    return np.concatenate([[0, ROUNDINGS.index(spec.rounding), last_random_bit], *grids])
+    return np.concatenate([[0, ROUNDINGS.index(spec.rounding), random_bits, last_bit], *grids])
 
 
 def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
@@ -147,7 +173,7 @@ def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
     grid = np.zeros(GRID_SIZE, np.int64)
     grid[EMIN] = numbers.emin
     grid[TINY_QUANTUM], grid[FLUSHES] = tiny_quantum, flushes
-    grid[KEPT_BITS] = -1 << dropped
+    grid[KEPT_BITS], grid[LAST_BIT] = -1 << dropped, 1 << dropped
     # With 53 bits nothing may be added, so the "last bit" is a magnitude's sign, which is clear.
     grid[LAST_PLACE], grid[BELOW_HALF] = (dropped, (1 << dropped - 1) - 1) if dropped else (63, 0)
     floats = grid.view(np.float64)
@@ -166,4 +192,26 @@ def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
     floats[SMALLEST] = 2.0**tiny_quantum
     floats[UNSAFE_BELOW] = 2 * FP64.min_normal if rounds_in_float64_subnormals else 0.0
     floats[ZERO] = -0.0 if numbers.has_negative_zero else 0.0  # Adding it changes only a -0.
+    floats[CANCELLED] = -0.0 if spec.rounding == "down" else 0.0  # x - x
+    floats[IGNORED_TAIL] = math.inf if t == 53 and spec.rounding == "nearest" else 0.0
+    floats[CARRY_FLOOR] = max(numbers.min_normal, 1 / SAFE_SIZE)
+    floats[CARRY_CEILING] = min(numbers.max, SAFE_SIZE)
+    floats[TINY_OFFSET] = 2.0 ** (tiny_quantum + t - 1)
+    grid[DROPPED : DRAW_SHIFT + 1] = _carries(spec.rounding, dropped + 1)
     return grid
+
+
+def _carries(mode: str, dropped: int) -> tuple[int, ...]:
+    """The packs from DROPPED to DRAW_SHIFT, for `dropped` bits."""
+    every, half = (1 << dropped) - 1, 1 << dropped - 1
+    if_even, if_odd = {
+        "nearest": (half - 1, half),
+        "nearest-away": (half, half),
+        "nearest-zero": (half - 1, half - 1),
+        "down": (0, 0),
+        "zero": (0, 0),
+        "odd": (every, 0),
+    }.get(mode, (every, every))
+    flipped_if_negative = every if mode in ("up", "down") else 0
+    draw_shift = 63 if mode == "stochastic-equal" else 64 - dropped
+    return every, if_even, if_odd, flipped_if_negative, draw_shift

@@ -98,6 +98,12 @@ def load_row(array: Array, row: Number, width: Number) -> Floats:
 
 
 @traced
+def lane_of(pack: Floats, lane: Number) -> Floats:
+    """One lane, in every lane."""
+    return pack.lane(lane).broadcast()
+
+
+@traced
 def pack_place(start: Number, size: Number, width: Number) -> Ints:
     """The places of the elements that `load_within` gives."""
     offsets = lane_numbers(start) + start
