@@ -119,7 +119,7 @@ def from_compressed(
     return from_triplets(rows, columns, values[:used], shape)
 
 
-def mirror(stored: sparse.csr_array) -> sparse.csr_array:
+def mirror(stored: sparse.sparray) -> sparse.csr_array:
     """The whole of a matrix that its file calls symmetric.
 
     Each off-diagonal pair may be listed once, on either side, or every pair may be listed on both
@@ -127,14 +127,17 @@ def mirror(stored: sparse.csr_array) -> sparse.csr_array:
     """
     if stored.shape[0] != stored.shape[1]:
         raise ReadError("the matrix is marked symmetric but is not square")
+    half = stored.T if stored.format == "csc" else stored.tocsr()
     # Entries stand in by their places, since SciPy would drop zeros. A value outranks a zero.
-    places = np.arange(stored.nnz, 2 * stored.nnz, dtype=np.int32)
-    np.add(places, stored.nnz, out=places, where=stored.data != 0)
-    ranks = sparse.csr_array((places, stored.indices, stored.indptr), stored.shape)
+    places = np.arange(1, half.nnz + 1, dtype=np.int32)
+    np.add(places, half.nnz, out=places, where=half.data != 0)
+    ranks = sparse.csr_array((places, half.indices, half.indptr), half.shape)
     whole = ranks.maximum(ranks.T)
-    whole.data = stored.data.take(whole.data, mode="wrap")
-    if whole.nnz == 2 * stored.nnz - np.count_nonzero(ranks.diagonal()):
+    whole.data -= half.nnz + 1  # The place of a zero now counts from the end.
+    whole.data = half.data[whole.data]
+    if whole.nnz == 2 * half.nnz - np.count_nonzero(ranks.diagonal()):
         return whole  # no entry met its mirror image
+    stored = stored.tocsr()
     if not sparse.triu(stored, 1).data.any() or not sparse.tril(stored, -1).data.any():
         return whole  # one triangle is only padding
     gap = abs(stored - stored.T).tocoo()

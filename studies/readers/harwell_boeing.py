@@ -17,7 +17,7 @@ from studies.readers.text import Lines, is_content, parse_count, parse_number
 _CARD_COUNTS = re.compile(r"\s*\d+(?:\s+\d+){3,4}\s*")
 _TYPE_AND_SIZES = re.compile(r"\s*([rcpiq][suhzr][ae])((?:\s+\d+){3,4})\s*", re.IGNORECASE)
 _DESCRIPTOR = re.compile(
-    r"(?P<scale>[+-]?\d{1,2})P|(?P<skip>\d{0,3}X|TR\d{1,3})|[,/:$]|B[NZ]|S[PS]?"
+    r"(?P<scale>[+-]?\d{1,2})P|(?P<skip>\d{0,3}X|TR\d{1,3}|1H(?=,)|'')|T\d+|[,/:$]|B[NZ]|S[PS]?"
     r"|(?P<repeat>[1-9]\d{0,3}|\*)?(?:(?P<open>\()|(?P<letter>I|E[SN]|[EDFG])"
     r"(?P<width>\d{1,3})(?:\.(?P<decimals>\d{1,3})(?:E\d)?)?)|(?P<close>\))|(?P<other>.)"
 )
@@ -101,7 +101,7 @@ def _parse_formats(number: int, line: str) -> list[_Format]:
         elif item["scale"]:
             scale = int(item["scale"])
         elif item["skip"]:
-            picture += " " * int(item["skip"].strip("TRX") or 1)
+            picture += " " * int(item["skip"].strip("TRXH'") or 1)
         if not groups:
             # Under one F field of several, a scale factor would change some values and not others.
             if not kinds or len({scale * (letter == "F") for letter, _, scale in kinds}) > 1:

@@ -44,14 +44,16 @@ def read(stream: IO[bytes], want: Want) -> Contents:
 
     count = sizes[-1] if listed else rows * (rows + 1) // 2 if symmetric else rows * columns
     if listed:
-        array = _read_sparse(lines, shape[:axes], count).tocsr()
-        array = arrays.mirror(array) if symmetric else array
+        array = _read_sparse(lines, shape[:axes], count)
+        array = arrays.mirror(array) if symmetric else array.tocsr()
     else:
         array = _read_dense(lines, shape, count, symmetric)
-    vectors = [_read_sparse(lines, (rows,), rows) for flag in follow if flag == "1"]
+    wanted = follow.startswith("1") and want is Want.SYSTEM
+    b = _read_sparse(lines, (rows,), rows).tocsr() if wanted else None
     for number, line in lines:
-        raise ReadError(f"found {quoted(line)} after the {count:,} declared entries", number)
-    return Contents(array, vectors[0].tocsr() if follow.startswith("1") else None)
+        if "1" not in follow or len(entries.tokens_of(line)) > 2:  # It is no line of b or x.
+            raise ReadError(f"found {quoted(line)} after the {count:,} declared entries", number)
+    return Contents(array, b)
 
 
 def _read_banner(lines: Lines) -> list[str]:

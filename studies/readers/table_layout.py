@@ -86,14 +86,10 @@ def detect(head: list[tuple[int, str]], vector: bool) -> Layout:
         start += 1
     if start and not labelled:
         labelled = _has_index_column(rows[start - 1], rows[start:])
-    # A matrix that lost its first row is not square, but nothing would give away a shorter vector.
     above = rows[start - 1] if start else []
-    titles = (
-        [lines[start - 1].strip(), *above[1:] * (labelled and len(above) == 2)]
-        if vector and start
-        else []
-    )
-    for title in filter(_WORD_AND_VALUE.fullmatch, titles):
+    # A matrix that lost its first row is not square, but nothing would give away a shorter vector.
+    titles = [lines[start - 1].strip(), above[1] if labelled and len(above) == 2 else ""]
+    for title in filter(_WORD_AND_VALUE.fullmatch, titles if vector and start else []):
         cause = f"{quoted(title)} may be a title or a value; start a title with #"
         raise ReadError(cause, head[start - 1][0])
     doubtful = len(above) == len(model) and any(map(_is_value, above[1:]))

@@ -40,6 +40,7 @@ SAME = {
     "collapsed blanks": "\n\n".join("\t".join(line.split()) for line in HB.split("\n")),
     "scale factor": HEAD.replace("3E12.4", "1P5F7.1") + "   40.0  -15.0 2500.0    1.0   30.0",
     "skips": TOUCHING.replace("(80I1)", "(2X,80I1)").replace("\n1", "\n  1"),
+    "carriage control": HB.replace("16I5", "1H ,T2,16I5").replace("3E12.4", "' ',3E12.4"),
     "a group": TOUCHING.replace("1P,3D10.4", "3(1P,D10.4)"),
     "nested groups": TOUCHING.replace("80I1", "2(I1,2(2I1))"),
     "a scale factor in a group": HEAD.replace("3E12.4", "5(1X,1PF6.1)")

@@ -128,8 +128,7 @@ BAD = [
     (MTX.replace("3 3 5", "3 3 -5"), "line 2: '-5' is not a valid size"),
     (MTX.replace("3 3 5", "3 3 5 1"), "line 2: expected the numbers of rows, columns and entries"),
     (MTX.replace("3 3 5", "3 3 5 2 0"), "line 2: expected the numbers of rows, columns and"),
-    (MTX.replace("3 3 5", "3 3 5 1 0") + "1 1\n", "line 8: the file is truncated"),
-    (MTX.replace("3 3 5", "3 3 4 1 0"), "line 7: expected a row and a value"),
+    (MTX.replace("3 3 5", "3 3 4 1 0"), "line 7: found '3 3 3' after the 4 declared"),
     (BANNER + "0 0 0\n", "line 2: the array is empty"),
     ("2 2 2\n1 1 1\n2 2 1\n", "line 1: expected a Matrix Market banner"),
     (BOTH.replace("1 2 -1.5", "1 2 -1.6"), "(1, 2) is -1.6 and (2, 1) is -1.5"),
@@ -175,6 +174,12 @@ def test_lis_has_b_and_x_after_the_matrix(save, flags):
     assert_sparse(read_matrix(path), SPD)
     b = read_system(path).b
     assert b is None if flags[0] == "0" else b.tolist() == B.tolist()
+
+
+def test_a_bad_b_of_lis_matters_only_when_it_is_wanted(save, refusal):
+    path = save(MTX.replace("3 3 5", "3 3 5 1 0") + "1 1\n")
+    assert_sparse(read_matrix(path), SPD)
+    assert "line 8: the file is truncated" in refusal(path, read_system)
 
 
 def test_vector_banners(save, refusal):
