@@ -12,11 +12,16 @@ from emufloat.engine.cholesky import (
     MAX_FACTOR_ENTRIES,
     OUT_OF_ROOM,
     complete_size,
+    compressed,
+    empty_matrix,
     factorize_columns,
+    mirrors_itself,
+    transpose_triangle,
+    workspace,
 )
 from emufloat.engine.unit import make_unit
 from emufloat.inputs import FloatArray
-from emufloat.matrices import row_of_entries, symmetric_weights
+from emufloat.matrices import symmetric_weights
 from emufloat.specs import Spec
 
 _FIRST_SHIFT, _MOST_SHIFTS = 1e-3, 60
@@ -32,40 +37,46 @@ def positive_diagonal(A: scipy.sparse.csr_array) -> FloatArray:
     return diagonal
 
 
+def is_symmetric(A: scipy.sparse.csr_array) -> bool:
+    """Whether a square canonical matrix equals its transpose exactly."""
+    parts = compressed(A)
+    return mirrors_itself(parts, parts[0].copy())
+
+
 def factorize(
     A: scipy.sparse.csr_array, droptol: float | None, spec: Spec
 ) -> tuple[scipy.sparse.csr_array, float]:
     """L and the shift, with L Lᵀ ≈ A + shift diag(A). `droptol` None keeps to A's pattern."""
     diagonal, n = positive_diagonal(A), A.shape[0]
-    columns = scipy.sparse.csr_array(scipy.sparse.tril(A).T)  # Row j holds column j of A.
-    columns.sort_indices()
-    starts, rows = columns.indptr.astype(np.int64), columns.indices.astype(np.int64)
-    room = columns.nnz if droptol is None else 4 * columns.nnz
-    if droptol == 0:
-        room = complete_size(A.indptr.astype(np.int64), A.indices.astype(np.int64))
+    given, room = compressed(A), 0
+    if droptol is not None:
+        room = 2 * (A.nnz + n) if droptol else complete_size(*given[:2])
     shift, tries, u = 0.0, 0, spec.format.unit_roundoff
     while tries < _MOST_SHIFTS:
-        if room > MAX_FACTOR_ENTRIES and droptol is not None:
+        if room > MAX_FACTOR_ENTRIES:
             raise ValueError(
                 f"the factor would pass the limit of {MAX_FACTOR_ENTRIES:,} entries: "
                 "use an incomplete one, with a larger drop tolerance"
             )
         shifted = diagonal + shift * diagonal
-        weights = symmetric_weights(shifted)
-        values = columns.data.copy()
-        values[starts[:-1]] = shifted
-        values *= weights[rows] * weights[row_of_entries(columns)]
-        drop_below = (droptol or 0.0) * np.sqrt(diagonal) * weights
-        limits = (u**1.5, spec.format.max)
-        stored = (starts, rows, Arithmetic(spec, seed=0).round(values))
-        size, *factor = factorize_columns(
-            make_unit([spec]), *stored, droptol is not None, drop_below, *limits, room
-        )
+        weights, columns = symmetric_weights(shifted), empty_matrix(n, A.nnz)
+        transpose_triangle(given, True, weights, weights, columns)
+        values = columns[2][: columns[0][-1]]
+        if shift:
+            values[columns[0][:-1]] = shifted * (weights * weights)
+        Arithmetic(spec, seed=0).round(values, out=values)
+        drop_below = droptol * np.sqrt(diagonal) * weights if droptol else np.zeros(n)
+        rules = (droptol is not None, drop_below, u**1.5, spec.format.max)
+        factor = empty_matrix(n, room)
+        if droptol is None:
+            factor = (factor[0], columns[1], values)
+        spare = workspace(n, len(factor[2]))
+        size = factorize_columns(make_unit([spec]), columns, *rules, factor, spare)
         if size >= 0:
-            entries, indices, pointers = factor
-            entries = entries[:size] / weights[indices[:size]]
-            L = scipy.sparse.csc_array((entries, indices[:size], pointers), (n, n))
-            return L.tocsr(), shift
+            starts, indices, entries = rows = empty_matrix(n, size)
+            transpose_triangle(factor, False, np.ones(n), 1 / weights, rows)
+            parts = (entries, indices.view(np.int32), starts.view(np.int32))
+            return scipy.sparse.csr_array(parts, (n, n)), shift
         if size == OUT_OF_ROOM:
             room = min(3 * room, MAX_FACTOR_ENTRIES) + 1
         else:

@@ -95,7 +95,11 @@ def _is_normal(grid: Grid, value: Estimate) -> tuple[Mask, Mask]:
 
 
 def round_at_a_glance(
-    grid: Grid, value: Estimate, leading: Ints, otherwise: Callable[[], Floats], count: Counter
+    grid: Grid,
+    value: Estimate,
+    leading: Ints,
+    otherwise: Callable[[], Floats],
+    count: Counter = lambda events: None,
 ) -> Floats:
     head, tail, kept = value.head, value.tail, grid.ints(layout.KEPT_BITS)
     is_odd = head.bits & grid.ints(layout.LAST_BIT) != 0
@@ -119,7 +123,11 @@ def round_at_a_glance(
 
 
 def round_by_carry(
-    grid: Grid, value: Estimate, leading: Ints, otherwise: Callable[[], Floats], count: Counter
+    grid: Grid,
+    value: Estimate,
+    leading: Ints,
+    otherwise: Callable[[], Floats],
+    count: Counter = lambda events: None,
 ) -> Floats:
     head, magnitude, dropped = value.head, abs(value.head), grid.ints(layout.DROPPED)
     outward = None if value.tail is None else _times_sign(value.tail, head)
@@ -139,40 +147,37 @@ def round_by_carry(
 
     unbounded, inexact, undecided = carried(magnitude, outward)
     above_floor, below_ceiling = _is_normal(grid, value)
-    min_normal = grid.floats(layout.MIN_NORMAL)
-    tiny = (unbounded < min_normal) & below_ceiling & ~value.is_zero
 
-    def among_the_tiny() -> tuple[Floats, Mask, Mask]:
-        # An offset lifts them into a binade that has their spacing.
-        offset = grid.floats(layout.TINY_OFFSET)
+    def among_the_normal() -> Floats:
+        count(lambda: {"inexact": inexact})
+        return where(value.is_zero, value.zero, unbounded.with_sign_of(head))
+
+    def with_tiny_or_nan() -> Floats:
+        # An offset lifts the tiny numbers into a binade that has their spacing.
+        offset, min_normal = grid.floats(layout.TINY_OFFSET), grid.floats(layout.MIN_NORMAL)
         lifted = offset + magnitude
         lost, small = magnitude - (lifted - offset), magnitude < min_normal
         if outward is not None:
             lost = where(lost != 0.0, lost, outward)
             small = small | (magnitude == min_normal) & (outward < 0.0)
         lifted, lifted_inexact, lifted_undecided = carried(lifted, lost)
+        tiny = (unbounded < min_normal) & below_ceiling & ~value.is_zero
         flushed = tiny & (grid.ints(layout.FLUSHES) != 0)
-        too_small = (magnitude <= 1 / layout.SAFE_SIZE) & ~value.is_zero
-        return (
-            where(flushed, 0.0, where(small, lifted - offset, unbounded)),
-            flushed | small & lifted_inexact | ~small & inexact,
-            undecided | small & lifted_undecided | too_small,
-        )
+        result = where(flushed, 0.0, where(small, lifted - offset, unbounded))
 
-    result, changed, unsure = branch(
-        (~(above_floor | value.is_zero)).any(),
-        among_the_tiny,
-        lambda: (unbounded, inexact, undecided),
-    )
+        def events() -> dict[str, Mask]:
+            changed = flushed | small & lifted_inexact | ~small & inexact & below_ceiling
+            vanished = tiny & (result == 0.0)
+            return {"inexact": changed, "underflow": tiny & changed, "to_zero": vanished}
 
-    def events() -> dict[str, Mask]:
-        lost = {"underflow": tiny & changed, "to_zero": tiny & (result == 0.0)}
-        return {"inexact": changed & below_ceiling, **lost}
+        def finished() -> Floats:
+            count(events)
+            signed = where(below_ceiling, result.with_sign_of(head), head)
+            return where(value.is_zero, value.zero, signed + grid.floats(layout.ZERO))
 
-    def finished() -> Floats:
-        count(events)
-        signed = where(below_ceiling, result.with_sign_of(head), head)
-        return where(value.is_zero, value.zero, signed + grid.floats(layout.ZERO))
+        safe = below_ceiling & (magnitude > 1 / layout.SAFE_SIZE) | value.is_zero
+        decided = safe & ~(value.doubtful | undecided | small & lifted_undecided) | value.from_nan
+        return branch((~decided).any(), otherwise, finished, rare=True)
 
-    decided = below_ceiling & ~(unsure | value.doubtful) | value.from_nan
-    return branch((~decided).any(), otherwise, finished, rare=True)
+    at_an_edge = ~(above_floor & below_ceiling | value.is_zero) | value.doubtful | undecided
+    return branch(at_an_edge.any(), with_tiny_or_nan, among_the_normal)

@@ -76,7 +76,7 @@ def _refusing(function: Function) -> Function:
 def _cached(function: Function, **options: Any) -> Function:
     if numba.config.DISABLE_JIT:
         return _refusing(function)
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
+    dispatcher = numba.njit(function, nogil=True, forceinline=False, error_model="numpy", **options)
     try:
         dispatcher._cache = _Cache(function)
     except (RuntimeError, OSError):  # No folder is writable.
@@ -148,7 +148,8 @@ def link(library: Any) -> None:
 
 def _uncached(function: Function, **options: Any) -> Function:
     options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    options.setdefault("pipeline_class", _PartCompiler)
+    # Left unset, `forceinline` would be inherited from whichever caller is compiled first.
+    options = {"pipeline_class": _PartCompiler, "forceinline": False} | options
     return cast(Function, numba.njit(function, error_model="numpy", **options))
 
 

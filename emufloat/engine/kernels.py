@@ -56,11 +56,12 @@ BY_TIER, TO_NEAREST, NARROW, WIDE, BY_DIRECTION, BY_CARRY, AT_RANDOM = range(7)
 @lru_cache(maxsize=1024)
 def quickest_way(spec: Spec) -> int:
     numbers, gradual = spec.format, spec.underflow == "gradual"
-    if gradual and numbers.has_negative_zero and spec.rounding in ("up", "down", "zero"):
-        return BY_DIRECTION
     if spec.rounding != "nearest" or not numbers.has_negative_zero:
-        ways = {layout.CARRY: BY_CARRY, layout.RANDOM_CARRY: AT_RANDOM}
-        return ways.get(layout.rounding_tier(spec), BY_TIER)
+        if numbers.has_negative_zero and gradual and spec.rounding in ("up", "down", "zero"):
+            return BY_DIRECTION
+        if numbers.has_negative_zero and spec.stochastic and spec.random_bits is None:
+            return AT_RANDOM
+        return BY_TIER if layout.rounding_tier(spec) == layout.EXACT else BY_CARRY
     if gradual and numbers.precision < 53 and numbers.emax < 900:
         return NARROW
     plain = gradual and not spec.saturate and numbers == Format(numbers.precision)
@@ -70,7 +71,7 @@ def quickest_way(spec: Spec) -> int:
 @compiled
 def round_array(unit: Array, way: int, x: Array, out: Array) -> None:
     """out = x, rounded."""
-    size = len(x)
+    size, place = len(x), pack_place(0, LANES, 1)
     whole = size - size % LANES if way != BY_TIER else 0
     # A loop for each way, with nothing else in it, keeps up with memory.
     if way == TO_NEAREST:
@@ -87,11 +88,10 @@ def round_array(unit: Array, way: int, x: Array, out: Array) -> None:
             store(out, start, op.rounded_by_direction(unit, load(x, start)))
     elif way == BY_CARRY:
         for start in range(0, whole, LANES):
-            store(out, start, op.rounded_by_carry(unit, load(x, start)))
+            store(out, start, op.rounded_by_carry(unit, load(x, start), place + start * TERM))
     else:
-        place = pack_place(0, LANES, 1)
         for start in range(0, whole, LANES):
-            store(out, start, op.rounded_at_random(unit, load(x, start), place + start * TERM))
+            store(out, start, op.rounded_at_random(unit, load(x, start), place, start * TERM))
     for start in range(whole, size, LANES):
         pack = op.rounded(unit, load_within(x, start, size), pack_place(start, size, 1))
         store_within(out, start, size, pack)

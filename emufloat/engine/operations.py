@@ -12,7 +12,7 @@ from emufloat.engine import unit as layout
 from emufloat.engine.bridge import traced
 from emufloat.engine.randomness import random_bits
 from emufloat.engine.rounding import Grid
-from emufloat.engine.simd import Floats, Ints, Mask, Memory, branch, out_of_line
+from emufloat.engine.simd import LANES, Floats, Ints, Mask, Memory, branch, out_of_line
 
 
 def _grid_of(operation: int, unit: Memory) -> Grid:
@@ -32,50 +32,54 @@ def _exactly(operation: int, grid: Grid, operands: tuple[Floats, ...], place: In
     )
 
 
-def _by_carry(
-    operation: int,
-    grid: Grid,
-    operands: tuple[Floats, ...],
-    place: Ints,
-    leading: Ints,
-    count: carries.Counter = lambda events: None,
-) -> Floats:
-    value = carries.estimate(operation, grid, operands)
+def _leading_bits(grid: Grid, place: Ints) -> Ints:
+    return branch(
+        grid.unit.fixed.item(layout.DRAWS * LANES) != 0,
+        lambda: carries.leading_bits(grid, exact.draw_at(grid.unit, place)),
+        lambda: place & 0,
+    )
+
+
+def _count(unit: Memory, place: Ints, events: Callable[[], dict[str, Mask]]) -> None:
+    watched = unit.fixed.item(layout.TRAPS) != 0
+    branch(watched, lambda: exact.tally(unit, events(), place), lambda: None)
+
+
+def _closely(operation: int, unit: Memory, place: Ints, *operands: Floats) -> Floats:
+    """The tiers CARRY and EXACT."""
+    grid = _grid_of(operation, unit)
     whole_rule = partial(_exactly, operation, grid, operands, place)
-    closer_look = partial(carries.round_by_carry, grid, value, leading, whole_rule, count)
-    return carries.round_at_a_glance(grid, value, leading, closer_look, count)
-
-
-def _in_any_arithmetic(operation: int, unit: Memory, place: Ints, *operands: Floats) -> Floats:
-    """The tiers from CARRY on."""
-    grid, tier = _grid_of(operation, unit), _tier_of(operation, unit)
-    whole_rule = partial(_exactly, operation, grid, operands, place)
-
-    def count(events: Callable[[], dict[str, Mask]]) -> None:
-        watched = unit.fixed.item(layout.TRAPS) != 0
-        branch(watched, lambda: exact.tally(unit, events(), place), lambda: None)
 
     def by_carry() -> Floats:
-        leading = branch(
-            tier == layout.RANDOM_CARRY,
-            lambda: carries.leading_bits(grid, exact.draw_at(unit, place)),
-            lambda: place & 0,
+        value, leading = carries.estimate(operation, grid, operands), _leading_bits(grid, place)
+        return carries.round_by_carry(
+            grid, value, leading, whole_rule, partial(_count, unit, place)
         )
-        return _by_carry(operation, grid, operands, place, leading, count)
 
-    def by_tier() -> Floats:
-        return branch(tier == layout.EXACT, whole_rule, by_carry, rare=True)
-
-    if operation != exact.ROUND:
-        return by_tier()
-    # Most operands are numbers of the format already.
-    return branch(shortcuts.may_change(grid, operands[0]), by_tier, lambda: operands[0])
+    return branch(_tier_of(operation, unit) == layout.EXACT, whole_rule, by_carry, rare=True)
 
 
-_ROUTINES = [
-    out_of_line(partial(_in_any_arithmetic, operation), f"{__name__}.{name}")
-    for operation, name in enumerate(exact.OPERATIONS)
-]
+def _at_a_glance(operation: int, unit: Memory, place: Ints, *operands: Floats) -> Floats:
+    """The tiers from GLANCE on, and what SHORT cannot do."""
+    grid, closely = _grid_of(operation, unit), partial(_CLOSELY[operation], unit, place, *operands)
+
+    def glance() -> Floats:
+        value, leading = carries.estimate(operation, grid, operands), _leading_bits(grid, place)
+        return carries.round_at_a_glance(
+            grid, value, leading, closely, partial(_count, unit, place)
+        )
+
+    return branch(_tier_of(operation, unit) == layout.GLANCE, glance, closely)
+
+
+def _routines(function: Callable[..., Floats]) -> list[Callable[..., Floats]]:
+    return [
+        out_of_line(partial(function, operation), f"{__name__}.{function.__name__}.{name}")
+        for operation, name in enumerate(exact.OPERATIONS)
+    ]
+
+
+_CLOSELY, _AT_A_GLANCE = _routines(_closely), _routines(_at_a_glance)
 
 
 def _by_tier(
@@ -83,18 +87,30 @@ def _by_tier(
 ) -> Floats:
     grid, tier = _grid_of(operation, unit), _tier_of(operation, unit)
 
-    def emulated() -> Floats:
-        needs_more = tier > layout.SHORT
+    def beyond_short() -> Floats:
+        arguments = (unit, place.broadcast(), *operands)
+        if operation in (exact.ADD, exact.SUB, exact.MUL):  # Only these are worth their length.
+            return _at_a_glance(operation, *arguments)
+        routine = partial(_AT_A_GLANCE[operation], *arguments)
+        if operation == exact.ROUND:  # Most operands are numbers of the format already.
+            return branch(shortcuts.may_change(grid, native), routine, lambda: native, rare=True)
+        return routine()
+
+    def short() -> tuple[Floats, Mask]:
+        """The result, and whether the second rounding may have harmed it."""
+        rounded, harmed = shortcuts.round_to_nearest(grid, native), tier != tier
         if operation in (exact.MUL, exact.DIV):
             # Among its own subnormals, float64 has too few spare bits to be rounded again.
-            unsafe = (abs(native) < grid.floats(layout.UNSAFE_BELOW)) & (native != 0.0)
-            needs_more = needs_more | unsafe.any()
-        return branch(
-            needs_more,
-            lambda: _ROUTINES[operation](unit, place.broadcast(), *operands),
-            lambda: shortcuts.round_to_nearest(grid, native),
-            rare=True,
+            harmed = ((abs(native) < grid.floats(layout.UNSAFE_BELOW)) & (native != 0.0)).any()
+        elif operation == exact.FMA:
+            harmed = shortcuts.may_have_made_a_tie(grid, operands, native, rounded)
+        return rounded, harmed
+
+    def emulated() -> Floats:
+        result, failed = branch(
+            tier > layout.SHORT, lambda: (native, tier == tier), short, rare=True
         )
+        return branch(failed, beyond_short, lambda: result, rare=True)
 
     return branch(tier == layout.NATIVE, lambda: native, emulated)
 
@@ -131,19 +147,8 @@ def root(unit: Memory, a: Floats, place: Ints) -> Floats:
 
 @traced
 def fused(unit: Memory, a: Floats, b: Floats, c: Floats, place: Ints) -> Floats:
-    """a * b + c. No precision makes its second rounding harmless, so the short path checks it."""
-    grid, tier, native = Grid(unit, layout.SUM_GRID), unit.fixed.item(layout.TIER), a.fma(b, c)
-
-    def emulated() -> Floats:
-        short, harmed = branch(
-            tier == layout.SHORT,
-            lambda: shortcuts.round_fused_to_nearest(grid, a, b, c, native),
-            lambda: (native, tier == tier),
-        )
-        routine = partial(_ROUTINES[exact.FMA], unit, place.broadcast(), a, b, c)
-        return branch(harmed, routine, lambda: short, rare=True)
-
-    return branch(tier == layout.NATIVE, lambda: native, emulated)
+    """a * b + c."""
+    return _by_tier(exact.FMA, unit, (a, b, c), place, a.fma(b, c))
 
 
 @traced
@@ -173,14 +178,29 @@ def rounded_by_direction(unit: Memory, x: Floats) -> Floats:
     return shortcuts.round_directed(Grid(unit, layout.FORMAT_GRID), x)
 
 
-@traced
-def rounded_by_carry(unit: Memory, x: Floats) -> Floats:
-    grid = Grid(unit, layout.FORMAT_GRID)
-    return _by_carry(exact.ROUND, grid, (x,), x.constant(0), x.bits & 0)
+def _rounded_closely(grid: Grid, x: Floats, leading: Ints, place: Ints) -> Floats:
+    """Written in place, since many of a narrow format's numbers are tiny."""
+    whole_rule = partial(_exactly, exact.ROUND, grid, (x,), place)
+    return carries.round_by_carry(
+        grid, carries.estimate(exact.ROUND, grid, (x,)), leading, whole_rule
+    )
 
 
 @traced
-def rounded_at_random(unit: Memory, x: Floats, place: Ints) -> Floats:
+def rounded_by_carry(unit: Memory, x: Floats, place: Ints) -> Floats:
     grid = Grid(unit, layout.FORMAT_GRID)
-    leading = carries.leading_bits(grid, random_bits(grid.shared(layout.KEY), place))
-    return _by_carry(exact.ROUND, grid, (x,), place, leading)
+    value, leading = carries.estimate(exact.ROUND, grid, (x,)), _leading_bits(grid, place)
+    closely = partial(_rounded_closely, grid, x, leading, place)
+    return carries.round_at_a_glance(grid, value, leading, closely)
+
+
+@traced
+def rounded_at_random(unit: Memory, x: Floats, place: Ints, ahead: Ints) -> Floats:
+    """x is at `place + ahead`, of which only the second changes within a loop."""
+    grid = Grid(unit, layout.FORMAT_GRID)
+    draw = random_bits(grid.shared(layout.KEY), place, ahead)
+
+    def at_the_edges() -> Floats:
+        return _rounded_closely(grid, x, carries.leading_bits(grid, draw), place + ahead)
+
+    return shortcuts.round_at_random(grid, x, draw, at_the_edges)

@@ -42,9 +42,12 @@ def derive_keys(keys: Ints, counters: Ints) -> Ints:
     return _draw(keys, counters)
 
 
-def random_bits(keys: Ints, counters: Ints) -> Ints:
-    """64 of them. Rounding uses no more than the leading 52."""
-    return _draw(keys, counters)
+def random_bits(keys: Ints, counters: Ints, ahead: Ints | None = None) -> Ints:
+    """64 of them, of which rounding uses the leading 52.
+
+    `ahead` is added to every counter. In a loop that changes nothing else, it saves a product.
+    """
+    return _draw(keys if ahead is None else keys + ahead * _GAMMA, counters)
 
 
 def uniform(bits: Ints) -> Floats:

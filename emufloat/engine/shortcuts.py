@@ -1,8 +1,10 @@
 """Short ways to round a float64. Each gives the bits of the whole rule, but counts no events."""
 
+from collections.abc import Callable
+
 from emufloat.engine import unit as layout
 from emufloat.engine.rounding import EXPONENT_FIELD, Grid, limit
-from emufloat.engine.simd import Floats, Mask, branch, maximum, where
+from emufloat.engine.simd import Floats, Ints, Mask, branch, maximum, minimum, where
 
 
 def _carried_to_nearest(grid: Grid, magnitude: Floats) -> Floats:
@@ -27,15 +29,16 @@ def round_to_nearest(grid: Grid, x: Floats) -> Floats:
     return _finished(grid, x, where(magnitude >= grid.floats(layout.TINY_BELOW), normal, tiny))
 
 
-def round_fused_to_nearest(
-    grid: Grid, a: Floats, b: Floats, c: Floats, native: Floats
-) -> tuple[Floats, Mask]:
-    """The same for float64's a * b + c, and whether that may have been rounded onto a midpoint."""
-    rounded, product = round_to_nearest(grid, native), native - c
+def may_have_made_a_tie(
+    grid: Grid, operands: tuple[Floats, ...], native: Floats, rounded: Floats
+) -> Mask:
+    """Whether float64 may have rounded a * b + c onto a midpoint. No precision rules that out."""
+    a, b, c = operands
+    product = native - c
     is_exact = (a.fma(b, -product) == 0.0) & (native - product == c) & (product != 0.0)
     may_tie = (native.bits & grid.ints(layout.BELOW_HALF) == 0) & ~is_exact
     near_underflow = abs(native) < 1 / layout.SAFE_SIZE
-    return rounded, ((may_tie | near_underflow) & (rounded != native) & (native == native)).any()
+    return ((may_tie | near_underflow) & (rounded != native) & (native == native)).any()
 
 
 def round_narrow_to_nearest(grid: Grid, x: Floats) -> Floats:
@@ -50,30 +53,43 @@ def round_wide_to_nearest(grid: Grid, x: Floats) -> Floats:
     return where(x != x, x, _carried_to_nearest(grid, abs(x))).with_sign_of(x)
 
 
-def _any_at_an_edge(grid: Grid, magnitude: Floats) -> Mask:
-    inside = (magnitude >= grid.floats(layout.MIN_NORMAL)) & (magnitude <= grid.floats(layout.MAX))
-    return (~inside & (magnitude != 0.0)).any()
+def _is_at_an_edge(grid: Grid, x: Floats) -> Mask:
+    """Whether x is neither zero nor well within the normal range."""
+    just_below = (abs(x).bits - 1).as_floats()  # For zero this is a NaN.
+    return (just_below < grid.floats(layout.MIN_NORMAL)) | (abs(x).bits > grid.ints(layout.MAX))
 
 
 def may_change(grid: Grid, x: Floats) -> Mask:
-    """False if every lane holds 0 or a normal number of the format."""
-    magnitude = abs(x)
-    inside = (magnitude >= grid.floats(layout.MIN_NORMAL)) & (magnitude <= grid.floats(layout.MAX))
-    kept = x.bits & grid.ints(layout.KEPT_BITS) == x.bits
-    return (~(inside & kept) & (x.bits != x.bits & grid.ints(layout.ZERO))).any()
+    """False only if every lane holds a number of the format."""
+    inside = (abs(x) >= grid.floats(layout.MIN_NORMAL)) & (abs(x) <= grid.floats(layout.MAX))
+    is_zero = x.bits & ~grid.ints(layout.ZERO) == 0
+    return (~(inside & (x.bits & ~grid.ints(layout.KEPT_BITS) == 0) | is_zero)).any()
 
 
 def round_directed(grid: Grid, x: Floats) -> Floats:
-    """Round up, down or toward zero, with gradual underflow."""
-    magnitude, kept = abs(x), grid.ints(layout.KEPT_BITS)
-    outward = (x < 0.0) & grid.mode_is("down") | (x > 0.0) & grid.mode_is("up")
-    normal = (where(outward, magnitude.bits + (kept ^ -1), magnitude.bits) & kept).as_floats()
+    """Round up, down or toward zero, with gradual underflow and a signed zero."""
+    if_positive, change = grid.ints(layout.EVEN_CARRY) >> 1, grid.ints(layout.NEGATIVE_CARRY) >> 1
+    carry = x.bits.signed_shift(63) & change ^ if_positive
+    normal = (x.bits + carry & grid.ints(layout.KEPT_BITS)).as_floats()
 
     def at_the_edges() -> Floats:
+        outward = (x < 0.0) & grid.mode_is("down") | (x > 0.0) & grid.mode_is("up")
         shifter, spacing = grid.floats(layout.TINY_SHIFTER), grid.floats(layout.SMALLEST)
+        magnitude = abs(x)
         nearest = magnitude + shifter - shifter
         tiny = where(outward & (nearest < magnitude), nearest + spacing, nearest)
         tiny = where(~outward & (nearest > magnitude), nearest - spacing, tiny)
-        return limit(grid, x, where(magnitude >= grid.floats(layout.TINY_BELOW), normal, tiny))
+        rounded = where(magnitude >= grid.floats(layout.TINY_BELOW), abs(normal), tiny)
+        return limit(grid, x, rounded).with_sign_of(x)
 
-    return branch(_any_at_an_edge(grid, magnitude), at_the_edges, lambda: normal).with_sign_of(x)
+    return branch(_is_at_an_edge(grid, x).any(), at_the_edges, lambda: normal)
+
+
+def round_at_random(
+    grid: Grid, x: Floats, draw: Ints, at_the_edges: Callable[[], Floats]
+) -> Floats:
+    """Round stochastically, with all the random bits and a signed zero."""
+    kept = grid.ints(layout.KEPT_BITS)
+    leading = draw.signed_shift(minimum(grid.ints(layout.DRAW_SHIFT) + 1, 63))
+    normal = (x.bits + (~kept & ~leading) & kept).as_floats()
+    return branch(_is_at_an_edge(grid, x).any(), at_the_edges, lambda: normal)

@@ -20,12 +20,12 @@ Unit = NDArray[np.int64]
 EVENTS = ("inexact", "underflow", "overflow", "invalid", "divide_by_zero", "to_zero")
 
 # Tiers: the cheapest way of computing that is right for every lane.
-NATIVE, SHORT, CARRY, RANDOM_CARRY, EXACT = range(5)
+NATIVE, SHORT, GLANCE, CARRY, EXACT = range(5)
 
 # From the inverse of this size up to it, the error of a float64 operation is a float64.
 SAFE_SIZE = 2.0**900
-# With more bits, a carry leaves too many stochastic roundings undecided to be worth trying.
-_WIDEST_RANDOM_CARRY = 48
+# With more bits than these, a tier leaves too many results undecided to be worth trying.
+_WIDEST_GLANCE, _WIDEST_RANDOM_CARRY = 47, 48
 
 # Words of pack 0. WIDTH is the number of runs side by side, 1 or LANES.
 TIER, ROUNDING_TIER, WIDTH, FUSED, SUMMATION, ACCUMULATES, TRAPS, CALLS = range(8)
@@ -66,8 +66,9 @@ RECURSIVE, PAIRWISE, COMPENSATED = range(3)
     GRID_SIZE,
 ) = range(30)
 
-# Packs of a unit. RANDOM_BITS masks a draw; LAST_RANDOM_BIT is 0 unless `bits=` cuts it short.
-MODE, RANDOM_BITS, LAST_RANDOM_BIT, FORMAT_GRID = range(1, 5)
+# Packs of a unit. DRAWS says whether any lane is stochastic. RANDOM_BITS masks a draw, and
+# LAST_RANDOM_BIT is 0 unless `bits=` cuts it short.
+DRAWS, MODE, RANDOM_BITS, LAST_RANDOM_BIT, FORMAT_GRID = range(1, 6)
 SUM_GRID = FORMAT_GRID + GRID_SIZE
 KEY = SUM_GRID + GRID_SIZE
 COUNTS = KEY + 1
@@ -93,7 +94,7 @@ def make_unit(specs: Sequence[Spec], count: bool = False, traps: Collection[str]
     unit[:KEY] = np.array(lanes).T
     watched = count or bool(traps)
     # A carry counts these events, but does not record the operation that raised them.
-    least = EXACT if {"inexact", "underflow", "to_zero"} & set(traps) else CARRY * watched
+    least = EXACT if {"inexact", "underflow", "to_zero"} & set(traps) else GLANCE * watched
     unit[0, TIER] = max(least, *map(_tier, specs))
     unit[0, ROUNDING_TIER] = max(least, *map(rounding_tier, specs))
     unit[0, WIDTH] = len(specs)
@@ -101,6 +102,7 @@ def make_unit(specs: Sequence[Spec], count: bool = False, traps: Collection[str]
     unit[0, SUMMATION] = SUMMATIONS.index(specs[0].summation)
     unit[0, ACCUMULATES] = any(spec.accumulator for spec in specs)
     unit[0, TRAPS] = sum(1 << EVENTS.index(kind) for kind in set(traps)) + COUNTING * watched
+    unit[DRAWS] = any(spec.stochastic for spec in specs)
     unit[TRAP] = NOT_TRAPPED
     return unit
 
@@ -113,7 +115,7 @@ def blank_unit(specs: tuple[Spec, ...], count: bool, traps: frozenset[str]) -> U
 
 def cost_rank(spec: Spec) -> int:
     """Higher for a slower arithmetic. A batch pays for its highest rank, so group runs by it."""
-    return _tier(spec)
+    return 2 * _tier(spec) + spec.stochastic
 
 
 def rounding_tier(spec: Spec) -> int:
@@ -124,10 +126,8 @@ def rounding_tier(spec: Spec) -> int:
     )
     if lacks_midpoints or any(f.precision == 1 for f in spec.formats):
         return EXACT
-    if spec.stochastic:
-        return RANDOM_CARRY
     if spec.rounding != "nearest" or not spec.format.has_negative_zero:
-        return CARRY
+        return GLANCE
     return NATIVE if _is_plain(spec) and spec.format == FP64 else SHORT
 
 
@@ -148,7 +148,9 @@ def _tier(spec: Spec) -> int:
         return NATIVE
     harmless = all(f.precision <= 25 or (_is_plain(spec) and f == FP64) for f in spec.formats)
     short = harmless and summed.precision >= stored.precision and summed.has_negative_zero
-    return max(least, SHORT if short else CARRY)
+    # float64 itself rounds to nearest, so such a lane is never undecided.
+    widths = [f.precision for f in spec.formats if f != FP64 or spec.rounding != "nearest"]
+    return max(least, SHORT if short else GLANCE + any(t > _WIDEST_GLANCE for t in widths))
 
 
 @lru_cache(maxsize=4096)
@@ -157,7 +159,7 @@ def _lane(spec: Spec) -> NDArray[np.int64]:
     last_bit = as_word(1 << 64 - count) if count else 0
     random_bits = as_word(-last_bit) if count else -spec.stochastic
     grids = [_grid(spec, numbers) for numbers in spec.formats]
-    return np.concatenate([[0, ROUNDINGS.index(spec.rounding), random_bits, last_bit], *grids])
+    return np.concatenate([[0, 0, ROUNDINGS.index(spec.rounding), random_bits, last_bit], *grids])
 
 
 def _grid(spec: Spec, numbers: Format) -> NDArray[np.int64]:
