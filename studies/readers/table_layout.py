@@ -66,9 +66,8 @@ def detect(head: list[tuple[int, str]], vector: bool) -> Layout:
     rows, valued = [row[:end] for row in rows], [row[:end] for row in valued]
     numeric = [row for row in valued if _count_numbers(row)] or valued
     if not numeric:
-        raise ReadError(
-            f"expected a matrix or a table of numbers, not {quoted(lines[0])}", head[0][0]
-        )
+        cause = f"expected a matrix or a table of numbers, not {quoted(lines[0])}"
+        raise ReadError(cause, head[0][0])
     model = numeric[-1]
     margin = min(next(k for k, cell in enumerate(row) if cell) for row in numeric)
     if len(numeric) == 1:  # in a lone row, an empty cell may be a missing value

@@ -114,6 +114,14 @@ class Lines(Iterator[tuple[int, str]]):
             return numbered
         raise ReadError(f"the file is truncated: it ends before the {what}")
 
+    def place(self) -> tuple[int, io.StringIO, int, int]:
+        return self._decoder.tell(), self._held, self._held.tell(), self.number
+
+    def go_back(self, place: tuple[int, io.StringIO, int, int]) -> None:
+        cookie, self._held, offset, self.number = place
+        self._decoder.seek(cookie)
+        self._held.seek(offset)
+
     def block(self, size: int) -> tuple[int, bytes]:
         """Whole lines of any kind, as UTF-8, the last of which starts within `size` characters."""
         size = min(size, BLOCK_CHARACTERS)

@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 import scipy.io
@@ -152,6 +154,26 @@ def test_line_numbers_hold_across_blocks(save, refusal):
     text = GENERAL + "9 9 60001\n" + "1 1 0.125\n" * 60_000
     assert read_matrix(save(text + "1 1 1\n"))[0, 0] == 7501
     assert "line 60003: the row index 10" in refusal(save(text + "10 1 1\n"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_odd_lines_in_a_long_file_are_read_again(save, refusal, monkeypatch, encoding, pack):
+    monkeypatch.setattr(entries, "_SEGMENT", 500)
+    monkeypatch.setattr("studies.readers.text.BLOCK_CHARACTERS", 999)
+    n, odd = 4000, {777: "777D0", 1500: "1500 % größer", 3999: "+3999\r\n"}
+    lines = "".join(f"{k} {k} {odd.get(k, k)}\r\n" for k in range(1, n + 1))
+    text = f"{GENERAL}{n} {n} {n}\r\n{lines}"
+    matrix = read_matrix(save(pack(text.encode(encoding))))
+    assert matrix.nnz == n
+    assert matrix.diagonal().tolist() == list(range(1, n + 1))
+    bad = text.replace("3210\r", "3210x\r").encode(encoding)
+    assert "line 3212: '3210x' is not a number" in refusal(save(pack(bad)))
+
+
+def test_a_long_file_that_is_cut_inside_its_packing(save, refusal):
+    text = GENERAL + "9 9 200000\n" + "".join(f"1 1 {k}\n" for k in range(200_000))
+    assert "gzip data is truncated" in refusal(save(gzip.compress(text.encode(), 1)[:-5000]))
 
 
 @given(matrix=matrices)
