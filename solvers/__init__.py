@@ -1,19 +1,23 @@
 """Preconditioned conjugate gradients with any arithmetic on any line."""
 
-from solvers import theory
+from solvers import notation, theory
 from solvers.diagnosis import Diagnosis
+from solvers.notation.variant import Variant
 from solvers.preconditioners.factors import Factor, block_jacobi, cholesky, ichol, jacobi, ssor
 from solvers.result import Result
-from solvers.solve import pcg
+from solvers.solve import exact_pcg, pcg
 
 __all__ = [
     "Diagnosis",
     "Factor",
     "Result",
+    "Variant",
     "block_jacobi",
     "cholesky",
+    "exact_pcg",
     "ichol",
     "jacobi",
+    "notation",
     "pcg",
     "ssor",
     "theory",

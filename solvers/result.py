@@ -4,90 +4,146 @@ from __future__ import annotations
 
 import html
 import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from emufloat.engine import gauges as measures
+from emufloat.formats import whole_number
 from emufloat.inputs import FloatArray
+from emufloat.naming import unknown_name
 from solvers.diagnosis import Diagnosis, diagnose
+from solvers.running.history import MEASURES, first_at_most
+from solvers.running.keeping import Keeper
+from solvers.running.pool import run_alone
 from solvers.running.runs import Run
 from solvers.running.trace import line_traces
-
-MEASURES = ("backward_error", "forward_error", "updated_residual", "residual_gap")
-
-
-def _ratio(numerator: FloatArray, denominator: Any) -> FloatArray:
-    with np.errstate(all="ignore"):
-        return np.where(numerator == 0, 0.0, numerator / denominator)
+from solvers.settings import require_memory
+from solvers.spectra import lanczos
 
 
 class Result:
-    """The outcome of a run. A numerical failure is an outcome too: see `status` and `diagnosis`.
+    """The outcome of a run. A numerical failure is an outcome too: see `success` and `diagnosis`.
 
     Attributes
     ----------
-    x : ndarray
+    x_last : ndarray
         The last finite iterate.
     status : {"converged", "attained", "maxiter", "stalled", "breakdown"}
     iterations : int
         The completed updates of x.
+    relative_residual : float
+        ‖b − A x‖ / ‖b‖ for `x`.
     history : dict of ndarray
         "iteration", "backward_error", "forward_error", "updated_residual" and "residual_gap".
     best_iteration : int
         The first recorded iteration with the least forward error (backward, if x is unknown).
+    backward_error, forward_error : float
+        At `best_iteration`.
+    least_backward_error : float
+        Over the whole history.
     variant : str
     precision : dict of str
-        Every line's arithmetic.
+        Every line's arithmetic or schedule.
+    switches : dict of list
+        For each line with a schedule, the first step of each later arithmetic that took over.
+    kept : dict of ndarray
+        With ``keep``: ``kept[name][k - 1]`` is that variable after step k.
     trace : dict or None
         With ``trace=True``: for each line, an array per event and "min" and "max", by iteration.
     """
 
-    def __init__(self, run: Run) -> None:
-        system, settings = run.system, run.settings
+    def __init__(self, run: Run, rows: dict[str, FloatArray] | None = None) -> None:
+        settings, history = run.settings, run.history
         self._run: Run = run
-        self.x, self.status, self.iterations = run.x.copy(), run.status, run.iterations
-        self.variant = settings.variant
-        self.precision = {line: str(spec) for line, spec in settings.precision.items()}
-        self.trace = None if settings.traced_lines is None else line_traces(run)
-
-        iterations, norms = run.norms[0].astype(np.int64), run.norms[1:]
-        known = system.solution_norm is not None
-        size: Any = system.solution_norm if known else norms[measures.ITERATE]
-        error = norms[measures.ERROR] if known else np.full(len(iterations), np.nan)
-        self.history: dict[str, Any] = {
-            "iteration": iterations,
-            "backward_error": _ratio(norms[measures.TRUE] / (system.norm or 1.0), size),
-            "forward_error": _ratio(error, math.sqrt(system.norm) * size),
-            "updated_residual": _ratio(norms[measures.UPDATED] / (system.norm or 1.0), size),
-            "residual_gap": _ratio(norms[measures.GAP] / (system.norm or 1.0), size),
+        self._rows = rows or {}  # like `kept`, but from the start on
+        self.x_last, self.status, self.iterations = run.x.copy(), run.status, run.iterations
+        self.variant = settings.variant.name
+        self.precision = {line: str(one) for line, one in settings.precision.items()}
+        self.switches = {
+            line: [step for step in steps if step <= run.iterations + run.failed]
+            for line, steps in run.switches.items()
         }
-        ranked = self.history["backward_error" if np.isnan(error).all() else "forward_error"]
-        self._best = int(np.where(np.isnan(ranked), np.inf, ranked).argmin())
-        self.best_iteration = int(iterations[self._best])
-        # max(‖xⱼ‖ / ‖x‖, 1) up to the iteration after the best, which the paper's bounds contain.
-        largest = norms[measures.ITERATE, : self._best + 2].max()
-        reference = system.solution_norm if known else norms[measures.ITERATE, self._best]
-        self._growth = max(1.0, float(_ratio(largest, reference)))
+        self.kept = {name: values[1:] for name, values in self._rows.items()}
+        self.trace = None if settings.traced_lines is None else line_traces(run)
+        self.history = history.measures
+        self.best_iteration = int(history.at("iteration", history.best))
+        self.backward_error = history.at("backward_error", history.best)
+        self.forward_error = history.at("forward_error", history.best)
+        self.least_backward_error = history.least_backward_error
+        self.relative_residual = history.relative_residual
+        self._growth, self._variant = history.growth, settings.variant
 
-    @property
-    def backward_error(self) -> float:
-        """At `best_iteration`."""
-        return float(self.history["backward_error"][self._best])
-
-    @property
-    def forward_error(self) -> float:
-        """At `best_iteration`."""
-        return float(self.history["forward_error"][self._best])
+    @cached_property
+    def x(self) -> FloatArray:
+        """The last finite iterate; or that of `best_iteration`, if going on ruined a solution."""
+        history = self._run.history
+        iteration = int(history.at("iteration", history.chosen))
+        return self.x_last.copy() if iteration == self.iterations else self._repeat(iteration).x
 
     @cached_property
     def diagnosis(self) -> Diagnosis | None:
-        """Why the run failed, or None. For a failure, the first look repeats it a few times."""
+        """Why the run failed, or None. The first look may repeat it a few times."""
         return diagnose(self._run)
 
+    @property
+    def success(self) -> bool:
+        """Whether it converged, or attained its accuracy with no diagnosis."""
+        return self.status == "converged" or (self.status == "attained" and not self.diagnosis)
+
+    def iterations_to(self, target: float, measure: str = "backward_error") -> int | None:
+        """The first recorded iteration with `measure` at or below `target`, or None."""
+        if measure not in MEASURES:
+            raise unknown_name("measure", measure, MEASURES)
+        if not isinstance(target, numbers.Real) or math.isnan(target):
+            raise ValueError(f"target must be a number, not {target!r}")
+        return first_at_most(self.history, target, measure)
+
+    def ritz_values(self, k: int | None = None) -> FloatArray:
+        """The eigenvalues of the Lanczos matrix of the first k steps, ascending.
+
+        They approximate those of M⁻¹A. By default k is every step before any refinement.
+        """
+        run = self._live_run()
+        steps = self.iterations if run.first_solve is None else run.first_solve
+        k = steps if k is None else whole_number("k", k, 0, steps)
+        (alpha, alpha_row), (beta, beta_row) = run.script.coefficients
+        rows = self._variables([alpha, beta], k)
+        alphas = rows[alpha][alpha_row : alpha_row + k]
+        return lanczos.ritz_values(alphas, rows[beta][beta_row : beta_row + max(k - 1, 0)])
+
+    def loss_of_orthogonality(self) -> FloatArray:
+        """Entry k − 1 is the largest cosine between step k's residual and an earlier one.
+
+        The inner product is that of M⁻¹, and the start's residual counts among the earlier ones.
+        """
+        run, steps = self._live_run(), self.iterations
+        size = 8.0 * (steps + 1) * (run.system.n + 3 * 256)
+        require_memory(size, f"the {steps + 1:,} residuals of this run", "lower maxiter")
+        solve = (lambda r: r) if run.script.preconditioned_residual else run.M.solve
+        return lanczos.largest_cosines(self._variables(["r"], steps)["r"], solve)
+
+    def _live_run(self) -> Run:
+        if self._run is None:
+            raise ValueError("this result was pickled, and so has lost its system: run it again")
+        return self._run
+
+    def _variables(self, names: Sequence[str], steps: int) -> dict[str, FloatArray]:
+        """Each from the start up to at least step `steps`, by a repeat if it was not kept."""
+        if set(names) <= self._rows.keys():
+            return self._rows
+        keeper = Keeper(self._run.script, self._run.system.n, names)
+        self._repeat(steps, keeper)
+        return keeper.rows()
+
+    def _repeat(self, steps: int, observer: Keeper | None = None) -> Run:
+        run = self._run
+        settings = replace(run.settings, maxiter=steps, record_every=steps + 1, traced_lines=None)
+        return run_alone(Run(run.system, run.M, settings, observer=observer))
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"diagnosis": self.diagnosis, "_run": None}
+        return vars(self) | {"x": self.x, "diagnosis": self.diagnosis, "_run": None, "_rows": {}}
 
     def __repr__(self) -> str:
         return (
@@ -102,9 +158,11 @@ class Result:
         facts = {
             "variant": f"{self.variant} ({low or 'fp64'})",
             "status": f"{self.status} after {self.iterations} iterations",
+            "success": "yes" if self.success else "no",
             "backward error": f"{self.backward_error:.2g} at iteration {self.best_iteration}",
             "forward error": f"{self.forward_error:.2g}",
-            "diagnosis": str(self.diagnosis or "healthy"),
+            "relative residual": f"{self.relative_residual:.2g}",
+            "diagnosis": str(self.diagnosis or "none"),
         }
         cell = '<td style="text-align:left">'
         rows = (

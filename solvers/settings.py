@@ -3,73 +3,132 @@
 from __future__ import annotations
 
 import numbers
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from emufloat.engine.machine import Lane
-from emufloat.engine.randomness import MAX_SEED
+from emufloat.engine import program as ops
+from emufloat.engine.machine import MAX_SEED, Lane
 from emufloat.formats import whole_number
 from emufloat.naming import unknown_name
-from emufloat.specs import Spec, as_spec
-from solvers.notation import Factors
-from solvers.scripts import script_of
+from emufloat.specs import Spec
+from solvers.notation.translation import script_of
+from solvers.notation.variant import Variant
+from solvers.schedules import FP64, Schedule, as_schedule
 from solvers.variants import VARIANTS
 
 LINES = ("r0", "left", "right", "matvec", "rho", "curvature", "alpha", "x", "r", "beta", "p")
 GROUPS = {"apply": ("left", "right"), "dots": ("rho", "curvature")}
 MAX_ITERATIONS = 10**12
+_DEFAULT_MEMORY_GB = 3.0
 
 
-@cache
-def lines_of(variant: str) -> tuple[str, ...]:
+def memory_budget() -> float:
+    """The bytes that batches under way, or the vectors that a run keeps, may take."""
+    text = os.environ.get("EMUFLOAT_MEMORY_GB", str(_DEFAULT_MEMORY_GB))
+    try:
+        if float(text) > 0:
+            return float(text) * 1e9
+    except ValueError:
+        pass
+    raise ValueError(f"EMUFLOAT_MEMORY_GB must be a positive number, not {text!r}")
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    if size > (budget := memory_budget()):
+        raise ValueError(
+            f"{what} would take {size / 1e9:.3g} GB, and the memory budget is {budget / 1e9:.3g} "
+            f"GB: {remedy}, or raise EMUFLOAT_MEMORY_GB"
+        )
+
+
+@lru_cache(maxsize=512)
+def _operations(variant: Variant) -> dict[str, set[int]]:
+    """By line, the kinds of instruction that it may have; the eleven lines come first."""
+    steps = script_of(variant).instructions
+    operations = {
+        line: {step.op for step in steps if step.line == line} for line in LINES + variant.lines
+    }
+    for line in ("r0", "matvec", "left", "right"):  # Any M may come, and refinement uses r0.
+        operations[line].add(ops.PRODUCT)
+    for line in GROUPS["dots"]:
+        operations[line].add(ops.DOT)
+    return operations
+
+
+def lines_of(variant: Variant | str) -> tuple[str, ...]:
     """The eleven lines, and any that the variant adds."""
-    return tuple(dict.fromkeys(LINES + script_of(variant, Factors((), ())).lines))
+    return tuple(_operations(checked_variant(variant)))
 
 
-ALL_LINES = tuple(dict.fromkeys(line for variant in VARIANTS for line in lines_of(variant)))
-PRECISION_KEYS = (*ALL_LINES, "working", *GROUPS, "factor")
-
-
-def checked_variant(variant: Any) -> str:
+def checked_variant(variant: Any) -> Variant:
+    if isinstance(variant, Variant):
+        return variant
     if not isinstance(variant, str) or variant.lower() not in VARIANTS:
-        raise unknown_name("variant", variant, VARIANTS)
-    return variant.lower()
+        listing = ", ".join([*VARIANTS, "or a solvers.Variant (FILE.py:NAME in a study)"])
+        raise unknown_name("variant", variant, VARIANTS, listing)
+    return VARIANTS[variant.lower()]
 
 
-def checked_precision(precision: Any) -> dict[str, Spec]:
+BUILT_IN_LINES = tuple(dict.fromkeys(line for name in VARIANTS for line in lines_of(name)))
+OTHER_KEYS = ("working", *GROUPS, "factor")
+PRECISION_KEYS = (*BUILT_IN_LINES, *OTHER_KEYS)
+
+
+def checked_precision(variant: Variant, precision: Any) -> dict[str, Schedule]:
     """The user's keys with their arithmetics. One arithmetic alone is the working precision."""
     if not isinstance(precision, Mapping):
         precision = {} if precision is None else {"working": precision}
-    checked = {}
+    checked, known = {}, (*lines_of(variant), *OTHER_KEYS)
     for key, value in precision.items():
-        if key not in PRECISION_KEYS:
-            raise unknown_name("line in precision:", key, PRECISION_KEYS)
+        if key not in known and key in BUILT_IN_LINES:
+            raise ValueError(f"precision: the variant {variant.name!r} has no line {key!r}")
+        if key not in known:
+            raise unknown_name("line in precision:", key, known)
         try:
-            checked[key] = as_spec(value)
+            checked[key] = schedule = as_schedule(value)
+            if key not in OTHER_KEYS and _applicable(variant, key, schedule) != schedule:
+                raise ValueError(
+                    f"{schedule} does not suit this line: store= is for a line with a matrix, and "
+                    "in= and tc= are for products and inner products"
+                )
+            if key == "factor" and schedule.starts:
+                raise ValueError("a factor is computed once, so it takes no schedule")
         except ValueError as error:
             raise ValueError(f"precision of {key!r}: {error}") from None
     return checked
 
 
-def resolve_precision(variant: str, precision: Any) -> dict[str, Spec]:
+def _applicable(variant: Variant, line: str, schedule: Schedule) -> Schedule:
+    """Without the options that mean nothing on this line."""
+    if not any(spec.store or spec.inputs for spec in schedule.specs):
+        return schedule
+    operations = _operations(variant)[line]
+    idle: dict[str, Any] = {} if operations & {ops.PRODUCT, ops.SOLVE} else {"store": None}
+    if not operations & {ops.PRODUCT, ops.SOLVE, ops.DOT}:
+        idle |= {"inputs": None, "tensor_cores": None}
+    return schedule.map(lambda spec: replace(spec, **idle))
+
+
+def resolve_precision(variant: Variant, precision: Any) -> dict[str, Schedule]:
     """Every line's arithmetic: its own key's, else its group's, else the working one."""
-    given, lines = checked_precision(precision), lines_of(variant)
-    for key in given.keys() & set(ALL_LINES) - set(lines):
-        raise ValueError(f"precision: the variant {variant!r} has no line {key!r}")
-    resolved = dict.fromkeys(lines, given.get("working", Spec()))
+    given = checked_precision(variant, precision)
+    resolved = dict.fromkeys(lines_of(variant), given.get("working", FP64))
     for group, members in GROUPS.items():
         resolved.update({line: given[group] for line in members if group in given})
-    return resolved | {line: given[line] for line in lines if line in given}
+    return {
+        line: _applicable(variant, line, given.get(line, one)) for line, one in resolved.items()
+    }
 
 
 @dataclass(frozen=True)
 class Settings:
-    variant: str
-    specs: tuple[Spec, ...]  # in the order of `lines_of(variant)`
+    variant: Variant
+    schedules: tuple[Schedule, ...]  # in the order of `lines_of(variant)`
     rtol: float | None
     maxiter: int
     scaling: bool
@@ -110,18 +169,16 @@ class Settings:
         )
 
     @cached_property
-    def precision(self) -> dict[str, Spec]:
-        return dict(zip(lines_of(self.variant), self.specs, strict=True))
+    def precision(self) -> dict[str, Schedule]:
+        return dict(zip(lines_of(self.variant), self.schedules, strict=True))
 
-    @cached_property
-    def lane(self) -> Lane:
-        return Lane(self.precision, self.seed, self.scaling)
+    def lane(self, stages: Mapping[str, int] | None = None) -> Lane:
+        """What the engine needs, with each line at a stage of its schedule, or the first."""
+        specs: dict[str, Spec] = {
+            line: schedule.specs[stages.get(line, 0) if stages else 0]
+            for line, schedule in self.precision.items()
+        }
+        return Lane(specs, self.seed, self.scaling)
 
-    @cached_property
-    def shape(self) -> tuple[Any, ...]:
-        """Runs share a batch only if these agree, since they decide the order of operations."""
-        kernels = tuple((spec.fused, spec.summation) for spec in self.specs)
-        return self.variant, self.traced_lines is not None, kernels
-
-    def with_lines(self, changes: Mapping[str, Spec]) -> Settings:
-        return replace(self, specs=tuple((self.precision | dict(changes)).values()))
+    def with_lines(self, changes: Mapping[str, Schedule]) -> Settings:
+        return replace(self, schedules=tuple((self.precision | dict(changes)).values()))

@@ -1,14 +1,19 @@
-"""The doors: one run for a user, and many at once for a study."""
+"""The doors for one run."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from solvers.diagnosis import Diagnosis, Inquiries
-from solvers.preconditioners.factors import Preconditioner, as_preconditioner
+from emufloat.inputs import FloatArray
+from solvers.diagnosis.inquiries import diagnose_exact
+from solvers.notation.variant import Variant
+from solvers.preconditioners.base import Preconditioner
+from solvers.preconditioners.given import as_preconditioner
 from solvers.result import Result
-from solvers.running.pool import Pool, run_alone
-from solvers.running.runs import Run
+from solvers.running import exact
+from solvers.running.keeping import Keeper, checked_names
+from solvers.running.pool import run_alone
+from solvers.running.runs import Run, require_compatible
 from solvers.settings import Settings, checked_precision
 from solvers.system import System
 
@@ -17,7 +22,7 @@ def pcg(
     A: Any,
     b: Any,
     M: Any = None,
-    variant: str = "split",
+    variant: str | Variant = "split",
     precision: Any = None,
     x0: Any = None,
     x_true: Any = None,
@@ -29,6 +34,8 @@ def pcg(
     record_every: int = 1,
     *,
     trace: bool = False,
+    keep: str | Iterable[str] | None = None,
+    callback: Callable[[FloatArray], Any] | None = None,
 ) -> Result:
     """Solve A x = b by preconditioned conjugate gradients, with any arithmetic on any line.
 
@@ -37,13 +44,16 @@ def pcg(
     A : array_like, sparse matrix, LinearOperator or callable
         Symmetric positive definite.
     b : array_like
-    M : Factor, callable, pair of callables, or None
-        A callable or LinearOperator applies M⁻¹; a pair applies M_L⁻¹ and M_R⁻¹. Their inputs and
-        outputs are rounded, but their insides are not emulated.
-    variant : {"split", "left", "right", "saad", "chronopoulos-gear", "pipelined"}
+    M : Factor, matrix, callable, pair, or None
+        A matrix, callable or LinearOperator applies M⁻¹. A pair is M_L and M_R: triangular
+        matrices, or callables for their inverses. The insides of callables are not emulated.
+    variant : str or Variant
+        "split", "left", "right", "saad", "chronopoulos-gear", "pipelined", "predict-recompute",
+        "pipelined-pr", or your own.
     precision : dict, optional
         Arithmetics by line (r0, left, right, matvec, rho, curvature, alpha, x, r, beta, p), by
         group (apply, dots, working), and for computing M (factor). The more specific key wins.
+        A line also takes a schedule, such as "fp64/fp32@1e-4".
     x0 : array_like, optional
         The start; zero by default.
     x_true : array_like, optional
@@ -63,6 +73,10 @@ def pcg(
         The spacing of the history, which always has the first and the last iterate.
     trace : bool
         Record each line's events and magnitudes in ``result.trace``. It changes no bit of the run.
+    keep : str or iterable of str
+        Variables of the variant to have after each step, in ``result.kept``.
+    callback : callable, optional
+        ``callback(x)`` is called after each step; it may end the run by raising StopIteration.
 
     Examples
     --------
@@ -75,33 +89,58 @@ def pcg(
     system = System(A, b, x0, x_true)
     options = (rtol, maxiter, scaling, refinements, seed, record_every)
     settings = Settings.checked(system.n, variant, precision, *options)
-    M = as_preconditioner(M, system.n, settings.variant)
-    if (spec := checked_precision(precision).get("factor")) is not None:
-        M = M.factorized_in(spec)
-    return solve_one(system, M, settings, trace)
+    M = as_preconditioner(M, system.n)
+    if factor := checked_precision(settings.variant, precision).get("factor"):
+        M = M.factorized_in(factor.specs[0])
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function of x, not {callback!r}")
+    script = Run(system, M, settings).script
+    names = checked_names(script, () if keep is None else keep)
+    keeper = Keeper(script, system.n, names, callback) if names or callback else None
+    if keeper and (maxiter is not None or settings.rtol == 0):
+        keeper.require_room(settings.maxiter)
+    result = solve_one(system, M, settings, trace, keeper)
+    _ = result.x  # Now, while any functions of the user's are still what they were.
+    return result
 
 
-def solve_one(system: System, M: Preconditioner, settings: Settings, trace: bool = False) -> Result:
-    if trace:
-        settings = replace(settings, traced_lines=frozenset(settings.precision))
-    return Result(run_alone(Run(system, M, settings)))
-
-
-def solve_many(
+def solve_one(
     system: System,
     M: Preconditioner,
-    jobs: Sequence[Settings],
-    tick: Callable[[], None] = lambda: None,
-    explain: bool = True,
-    batches: bool = True,
-) -> Iterator[tuple[int, Result, Diagnosis | None]]:
-    """Each job's index, result and brief diagnosis, as they finish. Batching changes no bit."""
-    pool = Pool(tick, batches)
-    inquiries = Inquiries(pool, brief=True)
-    indices = {Run(system, M, settings): index for index, settings in enumerate(jobs)}
-    for run in indices:
-        pool.add(run)
-    for ended in pool.finished():
-        verdicts = inquiries.hear(ended) if explain else [(ended, None)]
-        for run, diagnosis in verdicts:
-            yield indices.pop(run), Result(run), diagnosis
+    settings: Settings,
+    trace: bool = False,
+    keeper: Keeper | None = None,
+) -> Result:
+    require_compatible(system, M, settings)
+    if trace:
+        settings = replace(settings, traced_lines=frozenset(settings.precision))
+    run = run_alone(Run(system, M, settings, observer=keeper))
+    if run.was_stopped:
+        run.settings = replace(settings, maxiter=run.iterations)
+    run.observer = None
+    return Result(run, keeper.rows() if keeper else None)
+
+
+def exact_pcg(
+    A: Any, b: Any, M: Any = None, x0: Any = None, x_true: Any = None, maxiter: int | None = None
+) -> Result:
+    """What PCG would do in exact arithmetic, down to float64's accuracy.
+
+    It computes in float64, and orthogonalises each residual twice against all earlier ones, so it
+    holds two vectors for each step. The arguments are those of `pcg`.
+
+    Examples
+    --------
+    >>> import numpy as np, solvers
+    >>> A = np.diag(np.geomspace(1, 1e8, 20))
+    >>> solvers.exact_pcg(A, np.ones(20)).iterations < solvers.pcg(A, np.ones(20)).iterations / 3
+    True
+    """
+    system = System(A, b, x0, x_true)
+    run = Run(system, as_preconditioner(M, system.n), Settings.checked(system.n, maxiter=maxiter))
+    if maxiter is not None:
+        exact.require_room(system.n, min(run.settings.maxiter, system.n))
+    rows = exact.run_exactly(run)
+    result = Result(run, rows)
+    result.variant, result.kept, result.diagnosis = "exact", {}, diagnose_exact(run)
+    return result

@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from emufloat.engine.gauges import accurate_residual
-from emufloat.engine.operands import Operand
-from emufloat.engine.slices import GENERAL
-from emufloat.engine.vectors import padded_rows
+from emufloat.engine import program as ops
+from emufloat.engine.operands import GENERAL, Operand
 from emufloat.inputs import FloatArray, real_array, real_vector
 from emufloat.matrices import canonical_matrix, row_of_entries
-from solvers.notation import OPERATOR_PREFIX
-from solvers.spectrum import extreme_eigenvalues, vector_norm
+from solvers.notation.scripts import Use
+from solvers.spectra.extremes import extreme_eigenvalues, vector_norm
 
 # An asymmetry is rounding if it is below this, relative to the entries and their diagonal.
 _ASYMMETRY = 1e-10
@@ -34,12 +32,20 @@ class Operator:
     def __call__(self, x: FloatArray) -> FloatArray:
         return real_vector(f"the result of {self.name}", np.ravel(self.function(x.copy())), len(x))
 
+    apply = __call__
+
     @classmethod
     def checked(cls, name: str, function: Any, n: int) -> Operator:
         shape = getattr(function, "shape", (n, n))
         if shape != (n, n):
             raise ValueError(f"{name} has shape {shape}, but b has length {n}")
         return cls(name, function)
+
+
+def use_of(name: str, operand: Operand | Operator) -> Use:
+    if isinstance(operand, Operator):
+        return Use(name, ops.CALL)
+    return Use(name, ops.PRODUCT if operand.kind == GENERAL else ops.SOLVE)
 
 
 def require_finite(name: str, matrix: scipy.sparse.csr_array) -> None:
@@ -56,9 +62,11 @@ def symmetric_matrix(A: Any, note: bool = True) -> scipy.sparse.csr_array:
     if matrix.shape[0] == 0:
         raise ValueError("A is empty")
     require_finite("A", matrix)
-    difference = (matrix - matrix.T).tocoo()
-    if difference.nnz == 0:
+    mirrored = matrix.T.tocsr()
+    parts = ("indptr", "indices", "data")
+    if all(np.array_equal(getattr(matrix, part), getattr(mirrored, part)) for part in parts):
         return matrix
+    difference = (matrix - mirrored).tocoo()
     rows, columns = difference.coords
     roots = np.sqrt(abs(matrix.diagonal()))
     sizes = np.maximum(abs(matrix[rows, columns]), abs(matrix[columns, rows]))
@@ -107,29 +115,26 @@ class System:
         self.n = len(self.b)
         self.x0 = np.zeros(self.n) if x0 is None else finite_vector("x0", x0, self.n)
         self.x_true = None if x_true is None else finite_vector("x_true", x_true, self.n)
-        # Runs in fp64 that diagnoses compare with, kept since a whole sweep needs the same few.
-        self.reference_runs: dict[Any, Any] = {}
+        # Twins that diagnoses compare with, kept since a whole sweep needs the same few.
+        self.shared_twins: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"reference_runs": {}}
+        return vars(self) | {"shared_twins": {}}
 
     @property
     def matrix(self) -> scipy.sparse.csr_array | None:
         return self.operand.matrix if isinstance(self.operand, Operand) else None
 
     @property
-    def operand_name(self) -> str:
-        return "A" if isinstance(self.operand, Operand) else OPERATOR_PREFIX + "A"
-
-    @property
     def entries(self) -> int:
         return self.n if self.matrix is None else max(self.n, self.matrix.nnz)
 
-    def with_rhs(self, b: FloatArray) -> System:
-        """A system with the same matrix and layouts, a zero start and no known solution."""
+    def with_rhs(self, b: FloatArray, x_true: FloatArray | None = None) -> System:
+        """A system with the same matrix and layouts, and a zero start."""
         other = System.__new__(System)
-        vars(other).update(operand=self.operand, n=self.n, norm=self.norm, reference_runs={})
-        other.b, other.x0, other.x_true = b, np.zeros(self.n), None
+        known = {name: value for name, value in vars(self).items() if name in ("norm", "diagonal")}
+        vars(other).update(known, operand=self.operand, n=self.n, shared_twins={})
+        other.b, other.x0, other.x_true = b, np.zeros(self.n), x_true
         return other
 
     def times(self, x: FloatArray) -> FloatArray:
@@ -138,8 +143,19 @@ class System:
     def residual(self, x: FloatArray) -> FloatArray:
         """b − A x; for a matrix, as if computed in twice the precision."""
         if isinstance(self.operand, Operand):
-            return accurate_residual(self.operand, self.b, x)
+            return self.operand.residual(self.b, x)
         return self.b - self.operand(x)
+
+    def is_null(self, z: FloatArray) -> bool:
+        """Whether A z is zero to working precision, with A scaled to a unit diagonal."""
+        roots = np.sqrt(self.diagonal)
+        with np.errstate(all="ignore"):
+            z = z / np.abs(z).max()
+            z = z / vector_norm(z * roots)
+            if not np.isfinite(z).all():
+                return False
+            image = self.with_rhs(np.zeros(self.n)).residual(z)
+            return bool(abs((z * image).sum()) <= 2.0**-49 and vector_norm(image / roots) <= 1e-6)
 
     @cached_property
     def norm(self) -> float:
@@ -150,17 +166,26 @@ class System:
         return max(map(abs, extreme_eigenvalues(self.times, self.n, steps, tolerance=1e-8)))
 
     @cached_property
+    def diagonal(self) -> FloatArray:
+        """The magnitudes on A's diagonal; ‖A‖ stands in for a zero, and for those of a function."""
+        sizes = np.zeros(self.n) if self.matrix is None else abs(self.matrix.diagonal())
+        return sizes if sizes.all() else np.where(sizes > 0, sizes, self.norm or 1.0)
+
+    @cached_property
     def b_norm(self) -> float:
-        return vector_norm(self.b)
+        """‖b‖, or for b = 0 the norm of the first residual."""
+        return vector_norm(self.b) or vector_norm(self.residual(self.x0))
 
     @cached_property
     def solution_norm(self) -> float | None:
+        """‖x‖ if it is known, or for b = 0 the norm of the start."""
+        if not self.b.any() and self.x0.any():
+            return vector_norm(self.x0)
         return None if self.x_true is None else vector_norm(self.x_true)
 
     @cached_property
     def truth(self) -> FloatArray:
-        """x and b − A x, padded to whole packs; zeros if x is not known."""
-        rows = np.zeros((2, padded_rows(self.n)))
-        if self.x_true is not None:
-            rows[:, : self.n] = self.x_true, self.residual(self.x_true)
-        return rows
+        """x and b − A x; zeros if x is not known."""
+        if self.x_true is None:
+            return np.zeros((2, self.n))
+        return np.array([self.x_true, self.residual(self.x_true)])

@@ -22,22 +22,22 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from emufloat.engine import kernels
-from emufloat.engine.simd import LANES
-from emufloat.engine.unit import make_unit
 from emufloat.formats import whole_number
 from emufloat.inputs import FloatArray
-from emufloat.specs import Spec
-from solvers.preconditioners.factors import IDENTITY, Factor, as_preconditioner
+from solvers.preconditioners.base import IDENTITY
+from solvers.preconditioners.factors import Factor
+from solvers.preconditioners.given import as_preconditioner
 from solvers.result import Result
 from solvers.settings import MAX_ITERATIONS, checked_variant, resolve_precision
-from solvers.spectrum import extreme_eigenvalues
+from solvers.spectra.extremes import extreme_eigenvalues
 from solvers.system import symmetric_matrix
+from solvers.variants import VARIANTS
 
 __all__ = ["Bounds", "Conditioning", "assumptions", "bounds", "conditioning"]
 
 COVERED_VARIANTS = ("left", "right", "split")
 _LARGEST_DENSE, _MOST_STEPS = 2000, 5000
+_WELL_CONDITIONED = 1e10
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,9 @@ class Bounds:
     """The main theorem's bounds on a run's measures, and the corollary's assumptions.
 
     Those named `plotted` leave out n and k, as the paper's figures do. `assumption_1` and
-    `assumption_2` are the left-hand sides, which must be at most 1/2.
+    `assumption_2` are the left-hand sides, which must be at most 1/2. Whether they hold is
+    None for a run that has not found its k*. All is NaN where the paper's model, one arithmetic a
+    line, does not cover a run.
     """
 
     backward_bound: float
@@ -71,7 +73,7 @@ class Bounds:
     plotted_gap_bound: float
     assumption_1: float
     assumption_2: float
-    assumptions_hold: bool
+    assumptions_hold: bool | None
     estimated: bool
 
 
@@ -93,43 +95,70 @@ def conditioning(A: Any, M: Factor | None = None) -> Conditioning:
 
 
 def _computed(A: FloatArray, M: Factor | None) -> tuple[float, float, float]:
-    kappa_A = _ratio(*scipy.linalg.eigvalsh(A)[[0, -1]])
+    kappa_A = _kappa(A)
     if M is None:
         return kappa_A, 1.0, kappa_A
     L = M.L.toarray()
     half = scipy.linalg.solve_triangular(L, A, lower=True)
-    preconditioned = scipy.linalg.eigvalsh(scipy.linalg.solve_triangular(L, half.T, lower=True))
-    kappa_L = _ratio(*scipy.linalg.svdvals(L)[[-1, 0]])
-    return kappa_A, kappa_L**2, _ratio(*preconditioned[[0, -1]])
+    kappa_M = _ratio(*scipy.linalg.svdvals(L)[[-1, 0]]) ** 2
+    kappa_M = kappa_M if kappa_M < _WELL_CONDITIONED**2 else _kappa_of_factor(L)
+    return kappa_A, kappa_M, _kappa(scipy.linalg.solve_triangular(L, half.T, lower=True))
+
+
+def _kappa(A: FloatArray) -> float:
+    """A small eigenvalue drowns in the rounding of the largest, so take it from A⁻¹ instead."""
+    kappa = _ratio(*scipy.linalg.eigvalsh(A)[[0, -1]])
+    if kappa < _WELL_CONDITIONED or not (np.diag(A) > 0).all():
+        return kappa
+    roots = np.sqrt(np.diag(A))
+    scaled = A / roots / roots[:, None]
+    if _ratio(*scipy.linalg.eigvalsh(scaled)[[0, -1]]) > 2.0**52:
+        return math.inf
+    try:
+        return _kappa_of_factor(roots[:, None] * scipy.linalg.cholesky(scaled, lower=True))
+    except np.linalg.LinAlgError:
+        return math.inf
+
+
+def _kappa_of_factor(L: FloatArray) -> float:
+    """κ(L Lᵀ). The inverse of a triangle is accurate however its rows are scaled."""
+    inverse = scipy.linalg.solve_triangular(L, np.eye(len(L)), lower=True)
+    if not np.isfinite(inverse).all():
+        return math.inf
+    root = float(np.linalg.norm(L, 2)) * float(np.linalg.norm(inverse, 2))
+    return root * root
 
 
 def _estimated(A: scipy.sparse.csr_array, M: Factor | None) -> tuple[float, float, float]:
     def ends(apply: Any, both: bool) -> tuple[float, float]:
         return extreme_eigenvalues(apply, A.shape[0], _MOST_STEPS, 1e-2, both)
 
-    kappa_A = _ratio(*ends(A.dot, True))
+    # The diagonal lies within the spectrum, and tells more than Lanczos can of a graded matrix.
+    diagonal, (smallest, largest) = A.diagonal(), ends(A.dot, True)
+    is_noise = abs(smallest) < 2.0**-45 * largest
+    kappa_A = _ratio(min(diagonal.min(), 2.0**-45 * largest if is_noise else smallest), largest)
     if M is None:
         return kappa_A, 1.0, kappa_A
-    unit, L, operands = make_unit([Spec()]), M.L, M.operands
-
-    def solve(name: str, b: FloatArray) -> FloatArray:
-        out = np.empty_like(b)
-        kernels.solve(unit, operands[name].exact(1).header, b, out, np.empty(LANES))
-        return out
-
-    largest = ends(lambda x: L @ (L.T @ x), False)[1]
-    inverse = ends(lambda x: solve("Lᵀ", solve("L", x)), False)[1]
-    return kappa_A, largest * inverse, _ratio(*ends(lambda x: solve("L", A @ solve("Lᵀ", x)), True))
+    L, left, right = M.L, M.operands["L"].apply, M.operands["Lᵀ"].apply
+    kappa_M = ends(lambda x: L @ (L.T @ x), False)[1] * ends(M.solve, False)[1]
+    return kappa_A, kappa_M, _ratio(*ends(lambda x: left(A @ right(x)), True))
 
 
-def _unit_roundoffs(variant: str, precision: Any) -> tuple[float, float]:
+def covers(variant: Any) -> bool:
+    return checked_variant(variant) in [VARIANTS[name] for name in COVERED_VARIANTS]
+
+
+def _unit_roundoffs(variant: Any, precision: Any) -> tuple[float, float]:
     """u, the largest among the lines that do not apply M, and the corollary's u₁."""
-    if checked_variant(variant) not in COVERED_VARIANTS:
-        raise ValueError(f"variant: the theory covers left, right and split, not {variant!r}")
+    if not covers(variant):
+        raise ValueError(f"variant: the theory covers left, right and split, not {str(variant)!r}")
+    variant = checked_variant(variant)
     lines = resolve_precision(variant, precision)
-    u = {line: max(f.unit_roundoff for f in spec.formats) for line, spec in lines.items()}
+    if any(one.starts or one.specs[0].store or one.specs[0].inputs for one in lines.values()):
+        return math.nan, math.nan
+    u = {line: schedule.unit_roundoff for line, schedule in lines.items()}
     left, right = u.pop("left"), u.pop("right")
-    return max(u.values()), {"left": left, "right": right, "split": left + right}[variant]
+    return max(u.values()), {"left": left, "right": right, "split": left + right}[variant.name]
 
 
 def assumptions(
@@ -140,7 +169,7 @@ def assumptions(
     u, u_applied = _unit_roundoffs(variant, precision)
     first = kappas.n * u * kappas.kappa_A
     if kappas.preconditioned:
-        power = 1.0 if variant == "split" else 1.5
+        power = 1.0 if checked_variant(variant).name == "split" else 1.5
         first += kappas.n * (u * math.sqrt(kappas.kappa_M) + u_applied * kappas.kappa_M**power)
     return first, k * first + k**2 * u * math.sqrt(kappas.kappa_M * kappas.kappa_preconditioned)
 
@@ -148,10 +177,13 @@ def assumptions(
 def bounds(kappas: Conditioning, result: Result) -> Bounds:
     """The bounds for a run of Algorithm 2, with k* = its `best_iteration` (1 at least)."""
     n, k = kappas.n, max(result.best_iteration, 1)
-    gap = _unit_roundoffs(result.variant, result.precision)[0] * result._growth
+    gap = _unit_roundoffs(result._variant, result.precision)[0] * result._growth
     backward = gap * math.sqrt(kappas.kappa_M)
     forward = backward * math.sqrt(kappas.kappa_A)
-    first, second = assumptions(kappas, result.variant, result.precision, k)
+    first, second = assumptions(kappas, result._variant.name, result.precision, k)
     full = (n * k**2 * backward, n * k**2 * forward, n * k * gap)
-    hold = first <= 0.5 and second <= 0.5
+    hold: bool | None = first <= 0.5 and second <= 0.5
+    # The second grows with k, so a run that stopped short can show that they fail, and no more.
+    if math.isnan(second) or (hold and result.status not in ("converged", "attained")):
+        hold = None
     return Bounds(*full, backward, forward, gap, first, second, hold, kappas.estimated)

@@ -3,12 +3,13 @@
 import contextlib
 import hashlib
 import json
+import logging
 import os
 import time
 from pathlib import Path
 from typing import Any
 
-from solvers.solve import solve_one
+from solvers.batches import solve_one
 from studies.problems.generators import MACHINE_DEPENDENT
 from studies.problems.loading import generator_name, is_path
 from studies.problems.problem import Problem, arrays_of, fingerprint
@@ -18,6 +19,7 @@ from studies.reports.presentation import STUDY, TRACES, Presentation
 from studies.store.archives import pack
 from studies.store.folders import Folder, opened
 from studies.store.results import (
+    DIAGNOSES,
     HISTORIES,
     TABLE,
     load_results,
@@ -29,18 +31,23 @@ from studies.store.study_files import ProblemEntry, Study, read_study
 from studies.sweeps.cluster import connected
 from studies.sweeps.performing import Progress, records_of, results_of
 from studies.sweeps.plan import Plan, Record, Setup
-from studies.sweeps.tables import Results, describe, varying_axes
+from studies.sweeps.tables import DEFAULT_TARGET, Results, describe, varying_axes
 from studies.sweeps.threads import checked_jobs
 from studies.sweeps.workloads import Workload, prepare
 
 _SECONDS_BETWEEN_SAVES = 0.25
+# Cures are tried for a report's example of a failure if it read at most so many matrix entries.
+_MOST_WORK_TO_REPEAT = 3e7
+_log = logging.getLogger("emufloat")
 
 
 def run_study_file(path: Path, out: str | os.PathLike[str], **options: Any) -> Presentation:
     study = read_study(path)
     problems = [entry.load(path.parent) for entry in study.problem]
     try:
-        plan = Plan(problems, study.sweep, study.bounds)
+        plan = Plan(
+            problems, study.sweep, study.bounds, study.target, study.stored_variants, path.parent
+        )
         check_figures(study, plan.axes_table())
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
@@ -58,12 +65,13 @@ def run_into_folder(
 ) -> Presentation:
     """`written` is the study file behind the plan, if there is one, with what it says."""
     jobs = checked_jobs(jobs)
-    data = {
-        name: fingerprint(problem) for name, problem in zip(plan.names, plan.problems, strict=True)
-    }
-    identity = hashlib.sha256(
-        json.dumps([plan.names, plan.grids, plan.bounds]).encode()
-    ).hexdigest()
+    # What is left at its default is left out, so that a study keeps the identity that it had.
+    more = [_statements(plan), plan.target] * bool(
+        plan.own_variants or plan.target != DEFAULT_TARGET
+    )
+    identity = hashlib.sha256(json.dumps([plan.names, plan.grids, plan.bounds, *more]).encode())
+    named = dict(zip(plan.names, plan.problems, strict=True))
+    data = {name: fingerprint(problem) for name, problem in named.items()}
     workloads, notes = prepare(plan)
     with connected(scheduler) as client, opened(out) as folder:
         source = written[0].resolve() if written else None
@@ -72,17 +80,23 @@ def run_into_folder(
             folder.manifest["files"] = [
                 f for f in folder.manifest["files"] if f not in _inputs(written)
             ]
-        folder.begin("study", identity[:32], data, overwrite)
+        earlier = {} if overwrite else folder.manifest.get("data", {})
+        known = {
+            name: data[name]
+            if earlier.get(name, data[name]) == data[name]
+            else fingerprint(problem, earlier[name])
+            for name, problem in named.items()
+        }
+        folder.begin("study", identity.hexdigest()[:32], known, overwrite)
         study = _describe(plan, folder, data, written and written[1], runs_in_place)
 
-        if _is_whole(folder):
+        if results := _finished_results(folder):
             progress(len(plan.cells), len(plan.cells))
-            results = load_results(folder.path)
         else:
             records = _finish(plan, workloads, folder, jobs, client, progress)
             results = results_of(plan, records)
-            save_results(folder, results)
-            notes += [
+            save_results(folder, results, [records[i].explanation for i in range(len(records))])
+            notes += [note for problem in plan.problems for note in problem._notes] or [
                 f"{p.name} has no known solution, so no forward error."
                 for p in plan.problems
                 if p.x_true is None
@@ -92,7 +106,7 @@ def run_into_folder(
                 complete=True,
                 notes=notes,
                 sizes=sizes,
-                explanations=_explanations(results, records),
+                explanations=_explanations(plan, workloads, results, records),
             )
         folder.clear_journal()
         _save_traces(plan, workloads, study, results, folder)
@@ -103,10 +117,19 @@ def _inputs(written: Any) -> set[str]:
     return {STUDY, *(entry.stored for entry in written[1].problem)}
 
 
-def _is_whole(folder: Folder) -> bool:
-    return folder.manifest["complete"] and all(
-        (folder.path / name).exists() for name in (TABLE, HISTORIES)
-    )
+def _statements(plan: Plan) -> dict[str, dict[str, Any]]:
+    stored = {name: variant.to_dict() for name, variant in plan.own_variants.items()}
+    return {name: {k: v for k, v in one.items() if k != "name"} for name, one in stored.items()}
+
+
+def _finished_results(folder: Folder) -> Results | None:
+    if not folder.manifest["complete"]:
+        return None
+    try:
+        return load_results(folder.path)
+    except ValueError as error:
+        _log.warning(f"{str(error).partition('. To make')[0]}; the runs are made again.")
+        return None
 
 
 def _describe(
@@ -114,20 +137,23 @@ def _describe(
 ) -> Study:
     """The folder's own study file, which makes the same results again from anywhere."""
     if in_place:
-        folder.reserve([TABLE, HISTORIES, *presentation.file_names(given, plan)])
+        folder.reserve([TABLE, HISTORIES, DIAGNOSES, *presentation.file_names(given, plan)])
         return given
     entries = [
         _entry(problem, name, number, data[name], folder.path)
         for number, (name, problem) in enumerate(zip(plan.names, plan.problems, strict=True), 1)
     ]
-    study = given or Study(problem=entries, sweep=plan.grids, bounds=plan.bounds)
-    study = study.model_copy(update={"problem": entries})
+    study = given or Study(problem=entries, bounds=plan.bounds, target=plan.target)
+    own = {"problem": entries, "sweep": plan.grids, "variants": _statements(plan)}
+    study = study.model_copy(update=own)
     stored = {
         entry.stored: problem
         for entry, problem in zip(entries, plan.problems, strict=True)
         if entry.stored
     }
-    folder.reserve([STUDY, TABLE, HISTORIES, *stored, *presentation.file_names(study, plan)])
+    folder.reserve(
+        [STUDY, TABLE, HISTORIES, DIAGNOSES, *stored, *presentation.file_names(study, plan)]
+    )
     for name, problem in stored.items():
         folder.write(name, pack("stored problem", {}, arrays_of(problem)))
     folder.write(STUDY, study.to_toml())
@@ -170,9 +196,14 @@ def _finish(
 ) -> dict[int, Record]:
     records, total = read_journal(folder), len(plan.cells)
     progress(len(records), total)
-    stream = records_of(
-        plan, [i for i in range(total) if i not in records], workloads, jobs, client
-    )
+    outdated = [index for index, record in records.items() if "success" not in record.outcome]
+    if outdated:
+        _log.warning(
+            f"{len(outdated)} saved runs have format version 1; they are made again, so that every "
+            "row is judged by the same rules."
+        )
+    wanted = [index for index in range(total) if index not in records] + outdated
+    stream = records_of(plan, wanted, workloads, jobs, client)
     unsaved: list[Record] = []
     saved_at = time.monotonic()
     try:
@@ -191,12 +222,21 @@ def _finish(
     return records
 
 
-def _explanations(results: Results, records: dict[int, Record]) -> dict[str, dict[str, str]]:
+def _explanations(
+    plan: Plan, workloads: dict[Setup, Workload], results: Results, records: dict[int, Record]
+) -> dict[str, dict[str, str]]:
     """For each cause, the diagnosis of the first run that has it."""
+
+    def message(index: int, iterations: int) -> str:
+        workload = workloads[plan.cells[index].setup]
+        if workload.system.entries * iterations > _MOST_WORK_TO_REPEAT:
+            return records[index].explanation or ""
+        return str(solve_one(workload.system, workload.M, plan.cells[index].settings).diagnosis)
+
     table, axes = results.table, varying_axes(results.table)
     firsts = table[table["cause"].notna()].drop_duplicates("cause")
     return {
-        row["cause"]: {"run": describe(row, axes), "message": records[index].explanation or ""}
+        row["cause"]: {"run": describe(row, axes), "message": message(index, row["iterations"])}
         for index, row in zip(firsts.index, firsts.to_dict("records"), strict=True)
     }
 

@@ -9,6 +9,7 @@ from studies.sweeps.axes import checked_grid, require_few_enough
 from studies.sweeps.cluster import connected
 from studies.sweeps.performing import records_of, results_of
 from studies.sweeps.plan import Plan
+from studies.sweeps.tables import DEFAULT_TARGET
 from studies.sweeps.threads import checked_jobs
 from studies.sweeps.workloads import prepare
 
@@ -17,6 +18,7 @@ def sweep(
     problem: Any,
     *,
     bounds: bool = False,
+    target: float = DEFAULT_TARGET,
     histories: bool = False,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -33,8 +35,11 @@ def sweep(
         Any key of `solvers.pcg`'s `precision`, and `variant`, `precond`, `rtol`, `maxiter`,
         `scaling`, `refinements`, `seed` and `record_every`. Each takes a value, a list, or a string
         such as "fp16,bf16" or "t4..t24".
+        A variant is a name, a `solvers.Variant` or "FILE.py:NAME".
     bounds : bool
         Add the condition numbers, and the paper's bounds and assumptions, as columns.
+    target : float
+        The backward error of the column `iterations_to_target`.
     histories : bool
         Return ``(table, histories)``, as `load_results` does.
     out : path, optional
@@ -43,7 +48,7 @@ def sweep(
         Replace the results in `out`.
     jobs : int, optional
         Threads; one per core by default.
-    scheduler : str or dask.distributed.Client, optional
+    scheduler : str, dask.distributed.Client or cluster, optional
         Run on this cluster.
 
     Examples
@@ -56,7 +61,7 @@ def sweep(
     given = list(problem) if isinstance(problem, list | tuple) else [problem]
     grids, jobs = [checked_grid(axes)], checked_jobs(jobs)
     require_few_enough(grids, len(given))
-    plan = Plan([as_problem(one) for one in given], grids, bool(bounds))
+    plan = Plan([as_problem(one) for one in given], grids, bool(bounds), target)
     if out is not None:
         from studies.output import run_into_folder  # Only this needs Matplotlib.
 

@@ -7,18 +7,15 @@ that is the same for a run alone and in a batch.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from emufloat.engine import slices
+from emufloat.engine.bridge import call_back
 from emufloat.engine.exact import two_product, two_sum
-from emufloat.engine.jit import compiled, internal
-from emufloat.engine.operands import Operand
+from emufloat.engine.jit import compiled, internal, merged
 from emufloat.engine.scaling import binade, load_shared
 from emufloat.engine.simd import LANES
 from emufloat.engine.slices import at_columns, at_rows, coefficients, slice_shape, store_rows
 from emufloat.engine.state import State
 from emufloat.engine.vectors import Array, filled, load, raised_peak, run_peak, store
-from emufloat.inputs import FloatArray
 
 # ‖b − A xₖ‖, ‖rₖ‖, ‖b − A xₖ − rₖ‖, ‖xₖ − x‖_A and ‖xₖ‖.
 TRUE, UPDATED, GAP, ERROR, ITERATE, NORMS = range(6)
@@ -31,9 +28,12 @@ SPARE_VECTORS = 5
 class Gauges(NamedTuple):
     rhs: int  # registers
     solution: int
+    previous: int  # the iterate before the solution
     updated: int
     through_factor: bool  # whether the updated residual is L times its register
+    by_caller: bool  # whether the caller measures, since it has functions for matrices
     matrices: Array  # the headers of A and L
+    diagonal: Array  # the magnitudes on A's diagonal, or stand-ins for them
     truth: Array  # x and b − A x
     truth_peak: float
     partial_sums: Array  # (norm, row modulo 8 and run)
@@ -42,7 +42,7 @@ class Gauges(NamedTuple):
 
 
 @compiled
-def _residual(matrix: Array, b: Array, x: Array, high: Array, low: Array, summary: Array) -> None:
+def residual(matrix: Array, b: Array, x: Array, high: Array, low: Array, summary: Array) -> None:
     """high + low = b − matrix @ x."""
     peak = filled(0.0)
     row = entry = 0
@@ -61,23 +61,44 @@ def _residual(matrix: Array, b: Array, x: Array, high: Array, low: Array, summar
     store(summary, 0, run_peak(peak, matrix[slices.WIDTH]))
 
 
-def accurate_residual(matrix: Operand, b: FloatArray, x: FloatArray) -> FloatArray:
-    high, low = np.empty(len(b)), np.empty(len(b))
-    _residual(matrix.exact(1).header, b, x, high, low, np.empty(LANES))
-    return high
+@merged
+def measure(m: State, g: Gauges) -> int:
+    """Fill `g.norms` for every run of the machine. Nonzero if the caller's function raised."""
+    if g.by_caller:
+        return call_back(m.callback, -1, 0, 0)
+    _measure(m, g)
+    return 0
+
+
+@merged
+def unknown_by_unknown(m: State, g: Gauges, run: int) -> tuple[float, float, float]:
+    """After `measure`: the largest entries of D⁻¹ times each residual, and of the last step.
+
+    D is A's diagonal, so all three are in the units of x, whatever those of the equations.
+    """
+    x, before = m.vectors[m.slots[g.solution]], m.vectors[m.slots[g.previous]]
+    high, r = m.vectors[TRUE_HIGH], m.vectors[m.slots[g.updated]]
+    if g.through_factor:
+        r = m.vectors[UPDATED_HIGH]
+    true = updated = moved = 0.0
+    for i in range(len(g.diagonal)):
+        at = i * m.width + run
+        true = max(true, abs(high[at]) / g.diagonal[i])
+        updated = max(updated, abs(r[at]) / g.diagonal[i])
+        moved = max(moved, abs(x[at] - before[at]))
+    return true, updated, moved
 
 
 @internal
-def measure(m: State, g: Gauges) -> None:
-    """Fill `g.norms` for every run of the machine."""
+def _measure(m: State, g: Gauges) -> None:
     vectors, scales, sums, width = m.vectors, g.scales, g.partial_sums, m.width
     x, high, low = vectors[m.slots[g.solution]], vectors[TRUE_HIGH], vectors[TRUE_LOW]
-    _residual(g.matrices[0], vectors[m.slots[g.rhs]], x, high, low, scales[TRUE])
+    residual(g.matrices[0], vectors[m.slots[g.rhs]], x, high, low, scales[TRUE])
     r_high, r_low, r_sign = vectors[m.slots[g.updated]], vectors[ZEROS], -1.0
     r_peak = load(m.summaries, g.updated * LANES)
     if g.through_factor:
         r, r_high, r_low, r_sign = r_high, vectors[UPDATED_HIGH], vectors[UPDATED_LOW], 1.0
-        _residual(g.matrices[1], vectors[ZEROS], r, r_high, r_low, scales[UPDATED])
+        residual(g.matrices[1], vectors[ZEROS], r, r_high, r_low, scales[UPDATED])
         r_peak = load(scales, UPDATED * LANES)
 
     one, true_peak = filled(1.0), load(scales, TRUE * LANES)

@@ -11,7 +11,7 @@ from emufloat.engine.jit import inlined, internal, merged
 from emufloat.engine.operations import rounded
 from emufloat.engine.program import ENTERED, NUMBER_A, NUMBER_B, SCALED_A, SCALED_B
 from emufloat.engine.randomness import derive_keys
-from emufloat.engine.scaling import binade, factor_to, unit_target
+from emufloat.engine.scaling import binade, chosen, factor_to, unit_target
 from emufloat.engine.simd import LANES, Floats
 from emufloat.engine.state import State
 from emufloat.engine.sums import FIRST_OPERAND, RESULT, SECOND_OPERAND
@@ -21,11 +21,15 @@ from emufloat.engine.vectors import (
     filled,
     load,
     load_ints,
+    load_within,
     lowered_floor,
+    pack_place,
     raised_peak,
     row_place,
     run_floor,
+    run_peak,
     store,
+    store_within,
 )
 
 
@@ -36,19 +40,45 @@ def execute(m: State, pc: int) -> int:
     op, out, a = word[words.OP], word[words.OUT], word[words.A]
     if op == ops.CALL:
         return call_back(m.callback, pc, a, out)
-    if op == ops.SWAP:
-        m.slots[out], m.slots[a] = m.slots[a], m.slots[out]
-    elif op == ops.COPY and m.slots[a] >= 0:
-        source, target = m.vectors[m.slots[a]], m.vectors[m.slots[out]]
-        for start in range(0, len(source), LANES):
-            store(target, start, load(source, start))
-    if op == ops.SWAP or op == ops.COPY:
-        store(m.summaries, out * LANES, load(m.summaries, a * LANES))
+    if op >= ops.COPY:
+        _move(m.vectors, m.slots, m.summaries, word)
     elif word[words.SCALED]:
         _compute_scaled(m, pc)
     else:
         _compute(m, pc, a, word[words.B], word[words.C])
     return 0
+
+
+@inlined
+def _move(vectors: Array, slots: Array, summaries: Array, word: Array) -> None:
+    """The instructions that round nothing."""
+    op, out, a, b = word[words.OP], word[words.OUT], word[words.A], word[words.B]
+    if op == ops.EXACT:
+        for lane in range(LANES):
+            summaries[out, lane] = _exactly(
+                word[words.DETAIL], summaries[a, lane], summaries[b, lane]
+            )
+        return
+    choice = filled(1.0)
+    if op == ops.SELECT:
+        choice = load(summaries, word[words.C] * LANES)
+    else:
+        b = a
+    if op == ops.SWAP:
+        slots[out], slots[a] = slots[a], slots[out]
+    elif slots[out] >= 0:
+        first, second, target = vectors[slots[a]], vectors[slots[b]], vectors[slots[out]]
+        for start in range(0, len(target), LANES):
+            store(target, start, chosen(choice, load(first, start), load(second, start)))
+    summary = chosen(choice, load(summaries, a * LANES), load(summaries, b * LANES))
+    store(summaries, out * LANES, summary)
+
+
+@merged
+def _exactly(operation: int, a: float, b: float) -> float:
+    """One of `program.EXACT_OPERATIONS`."""
+    truth = a < b if operation == 5 else a <= b if operation == 6 else a == b
+    return (a + b, a - b, a * b, a % b, abs(a), 1.0 * truth)[min(operation, 5)]
 
 
 @inlined
@@ -65,18 +95,38 @@ def _compute(m: State, pc: int, a: int, b: int, c: int) -> None:
         place = load_ints(m.clock, 0) * len(m.code) + pc
         store(unit, layout.KEY * LANES, derive_keys(load_ints(m.keys, 0), place))
 
-    if op == ops.UPDATE:
+    same = word[words.A] == word[words.B]
+    if word[words.SERVED]:
+        call_back(m.callback, pc, a, b)
+    elif op == ops.UPDATE:
         kernels.update(unit, first, word[words.DETAIL], m.summaries[c], second, result, summary)
     elif op == ops.DOT:
-        kernels.dot(unit, first, second, word[words.A] == word[words.B], summary)
+        kernels.dot(unit, first, second, same, summary)
     elif op == ops.SOLVE:
         kernels.solve(unit, m.matrices[pc], first, result, summary)
-    elif op == ops.SCALAR:
-        place = row_place(m.width)
-        left = rounded(unit, load(m.summaries, a * LANES), place + FIRST_OPERAND)
-        right = rounded(unit, load(m.summaries, b * LANES), place + SECOND_OPERAND)
-        value = kernels.operate(unit, word[words.DETAIL], left, right, right, place + RESULT)
-        store(summary, 0, value)
+    elif op >= ops.SCALAR:
+        is_vector, size = op == ops.SCALE, m.size
+        place, peak = row_place(m.width), filled(0.0)
+        right = load(m.summaries, b * LANES)
+        if not same:
+            right = rounded(unit, right, place + SECOND_OPERAND)
+        for start in range(0, size if is_vector else 1, LANES):
+            left = load(m.summaries, a * LANES)
+            if is_vector:
+                left, place = load_within(first, start, size), pack_place(start, size, m.width)
+            value = rounded(unit, left, place + FIRST_OPERAND)
+            if word[words.DETAIL] != exact.ROUND:
+                other = value if same else right
+                value = kernels.operate(
+                    unit, word[words.DETAIL], value, other, other, place + RESULT
+                )
+            if is_vector:
+                store_within(result, start, size, value)
+                peak = raised_peak(peak, value)
+            else:
+                store(summary, 0, value)
+        if is_vector:
+            store(summary, 0, run_peak(peak, m.width))
     else:
         if op == ops.ROUND or unit[0, layout.ROUNDING_TIER] != layout.NATIVE:
             entered = result if op == ops.ROUND else vectors[slots[ENTERED]][: m.size]
@@ -148,14 +198,21 @@ def _compute_scaled(m: State, pc: int) -> None:
         share = scaling.share_of_sum(target, scaling.absolute_dot(x, for_a, y, for_b, m.width))
         for_a, for_b = factor_to(share, size_a), factor_to(share, size_b)
         undo_b = undo_b / for_b
-    elif op == ops.SCALAR and word[words.DETAIL] == exact.DIV:
-        undo_b = for_b
-    elif op == ops.SCALAR and word[words.DETAIL] == exact.MUL:
-        undo_b = undo_b / for_b
-    elif op == ops.SCALAR:
-        for_a = for_b = factor_to(one, raised_peak(size_a, size_b))
+    elif op >= ops.SCALAR:
+        if op == ops.SCALE:
+            for_a = factor_to(target * 0.5, size_a)
+        if word[words.DETAIL] == exact.DIV:
+            undo_b = for_b
+        elif word[words.DETAIL] == exact.MUL:
+            undo_b = undo_b / for_b
+        elif word[words.DETAIL] == exact.SQRT:
+            undo_b = scaling.root_binade(for_a)
+            for_a = undo_b * undo_b
+        else:
+            for_a = for_b = factor_to(one, raised_peak(size_a, size_b))
 
-    new_a, new_b = (NUMBER_A, NUMBER_B) if op == ops.SCALAR else (SCALED_A, SCALED_B)
+    new_a = NUMBER_A if op == ops.SCALAR else SCALED_A
+    new_b = NUMBER_B if op >= ops.SCALAR else SCALED_B
     if b >= 0:
         _scale_into(m, b, for_b, new_b)
     while True:
@@ -168,6 +225,8 @@ def _compute_scaled(m: State, pc: int) -> None:
         # How much a solve grows a vector is not known beforehand: on overflow, aim lower for good.
         ceiling = as_floats(load_ints(m.units[pc], (layout.FORMAT_GRID + layout.MAX) * LANES))
         lower = scaling.backed_off(target, ceiling, size_a, load(m.summaries, out * LANES))
+        if word[words.GUARD] >= 0:
+            lower = chosen(load(m.summaries, word[words.GUARD] * LANES), lower, target)
         if not scaling.differ(lower, target):
             break
         target = lower

@@ -1,4 +1,4 @@
-"""The matrices of a program: their layouts, their equilibration, and their storage in a format."""
+"""The door for matrices: their layouts, their equilibration, and their storage in a format."""
 
 from __future__ import annotations
 
@@ -6,22 +6,37 @@ import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from emufloat.arithmetic import Arithmetic
+from emufloat.context import Context
+from emufloat.engine import gauges, kernels
 from emufloat.engine.simd import LANES
 from emufloat.engine.slices import GENERAL, LOWER, UPPER, Slices, StoredMatrix
-from emufloat.engine.unit import aligned_zeros
+from emufloat.engine.unit import aligned_zeros, make_unit
 from emufloat.inputs import FloatArray
 from emufloat.matrices import row_of_entries, symmetric_weights
 from emufloat.specs import Spec
+from emufloat.storage import stored_values
 
-# How one run stores a matrix: the rounding, its seed, and whether it is equilibrated first.
-Storage = tuple[Spec, int, bool]
-EXACT_STORAGE: Storage = (Spec(), 0, False)
+__all__ = ["GENERAL", "LOWER", "UPPER", "Operand", "Storage"]
+
+
+class Storage(NamedTuple):
+    """How one run holds a matrix."""
+
+    spec: Spec = Spec()  # its last rounding
+    seed: int = 0
+    equilibrated: bool = False
+    store: Any = None  # a format that it is rounded to before that
+    pruned: bool = False  # whether the zeros that `store` makes are taken out
+
+
+def minds_zeros(spec: Spec) -> bool:
+    """Whether a term that is zero changes a sum: it takes a place in a tree or a random stream."""
+    return spec.stochastic or spec.summation != "recursive"
 
 
 class Operand:
@@ -90,16 +105,49 @@ class Operand:
         sizes = abs(self.matrix.data)
         return (float(sizes.min()), float(sizes.max())) if len(sizes) else (1.0, 1.0)
 
+    def apply(self, x: FloatArray) -> FloatArray:
+        """The product or the solve, in float64."""
+        kernel = kernels.product if self.kind == GENERAL else kernels.solve
+        out = np.empty(len(x))
+        kernel(make_unit([Spec()]), self.exact(1).header, x, out, np.empty(LANES))
+        return out
+
+    def residual(self, b: FloatArray, x: FloatArray) -> FloatArray:
+        """b − matrix @ x, as if computed in twice the precision."""
+        high, low = np.empty(len(b)), np.empty(len(b))
+        gauges.residual(self.exact(1).header, b, x, high, low, np.empty(LANES))
+        return high
+
+    @property
+    def oriented(self) -> Any:
+        """The matrix that it stands for."""
+        return self.matrix.T if self.kind == UPPER else self.matrix
+
+    def given(self, storage: Storage) -> FloatArray:
+        """The CSR data before any rounding."""
+        return self.equilibrated if storage.equilibrated else self.matrix.data
+
+    def with_values(self, values: FloatArray) -> scipy.sparse.csr_array:
+        pattern = self.matrix.indices, self.matrix.indptr
+        return scipy.sparse.csr_array((values, *pattern), self.matrix.shape)
+
     def values(self, storage: Storage) -> FloatArray:
         """The CSR data as a run stores it."""
-        spec, seed, equilibrate = storage
-        return Arithmetic(spec, seed).round(self.equilibrated if equilibrate else self.matrix.data)
+        values = self.given(storage)
+        if storage.store is not None:
+            values = stored_values(self.with_values(values), storage.store)
+        return Context(storage.spec, storage.seed).rounded(values, "round")
 
     def stored(self, lanes: Sequence[Storage]) -> StoredMatrix:
         """The matrix as one run or a batch stores it; runs that agree share their values."""
+        if lanes[0].pruned:  # Such a run is alone.
+            matrix = self.with_values(self.values(lanes[0]._replace(spec=Spec()))).copy()
+            if self.kind == GENERAL or matrix.diagonal().all():
+                matrix.eliminate_zeros()
+            return Operand(matrix, self.kind).stored([Storage(lanes[0].spec, lanes[0].seed)])
         exact = self.exact(len(lanes))
         distinct, entries = set(lanes), exact.slices.entries
-        if distinct == {EXACT_STORAGE}:
+        if distinct == {Storage()}:
             return exact
         if len(distinct) == 1:
             return StoredMatrix(exact.slices, self.values(lanes[0])[entries])

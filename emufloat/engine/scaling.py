@@ -24,6 +24,16 @@ def binade(x: Floats) -> Floats:
 
 
 @traced
+def root_binade(x: Floats) -> Floats:
+    return binade(x.sqrt())
+
+
+@traced
+def chosen(choice: Floats, if_nonzero: Floats, if_zero: Floats) -> Floats:
+    return where(choice == 0.0, if_zero, if_nonzero)
+
+
+@traced
 def factor_to(target: Floats, size: Floats) -> Floats:
     """The power of two that takes `size` to the binade of `target`; 1 where the target is 0."""
     return where(target == 0.0, 1.0, minimum(maximum(target / binade(size), 2.0**-1000), 2.0**1000))

@@ -5,7 +5,9 @@ from typing import NamedTuple
 from emufloat.engine.vectors import Array
 
 # Words of an encoded instruction. A weight is a row of `State.weights`, or -1 for none.
-OP, OUT, A, B, C, DETAIL, RANDOM, SCALED, IN_WEIGHTS, OUT_WEIGHTS, WORDS = range(11)
+# A SERVED instruction has its kernel called by the caller, so that it is compiled only if used.
+OP, OUT, A, B, C, DETAIL, GUARD, DEMAND = range(8)
+RANDOM, SCALED, SERVED, IN_WEIGHTS, OUT_WEIGHTS, WORDS = range(8, 14)
 
 # Rows of `State.extents`: magnitudes as the line's format saw them, so after any scaling.
 LEAST_OPERAND, LARGEST_OPERAND, LEAST_RESULT, LARGEST_RESULT, EXTENTS = range(5)
@@ -15,7 +17,7 @@ class State(NamedTuple):
     size: int  # rows times width
     width: int
     tracing: bool
-    callback: int  # the address of the function that serves CALL
+    callback: int  # the address of the function that serves CALL and SERVED
     code: Array  # (instruction, word)
     units: Array  # (instruction, pack, lane)
     matrices: Array  # (instruction, header word)

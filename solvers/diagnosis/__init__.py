@@ -1,4 +1,4 @@
-"""Why a run failed, found by evidence: its trace, and twins that differ from it in one respect."""
+"""A run goes in; why it failed comes out, by evidence: its trace, and twins that differ from it."""
 
 from solvers.diagnosis.inquiries import Inquiries, diagnose
 from solvers.diagnosis.verdict import Diagnosis

@@ -1,21 +1,25 @@
-"""Carries on diagnoses side by side, with their twin runs in a pool."""
+"""Carries on inquiries side by side, with their twin runs in a pool."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from solvers.diagnosis.reasoning import Inquiry, investigate
-from solvers.diagnosis.verdict import Diagnosis
-from solvers.running.pool import Pool
+from solvers.diagnosis import problems, twins
+from solvers.diagnosis.reasoning import investigate
+from solvers.diagnosis.twins import Inquiry
+from solvers.diagnosis.verdict import Diagnosis, ending
+from solvers.running.pool import Pool, run_alone
 from solvers.running.runs import Run
 
-Verdict = tuple[Run, Diagnosis | None]
+# Twins with at most one line below fp64 serve many runs of a sweep; so many bytes of them are kept.
+_SHARED_BYTES = 1e8
 
 
 @dataclass
 class _Case:
     run: Run
-    inquiry: Inquiry[Diagnosis | None]
+    inquiry: Inquiry[Any]
     twins: Any = None
     awaited: int = 0
 
@@ -25,43 +29,68 @@ def _identity(run: Run) -> tuple[Any, ...]:
 
 
 class Inquiries:
-    def __init__(self, pool: Pool, brief: bool) -> None:
-        self._pool, self._brief = pool, brief
+    def __init__(self, pool: Pool, ask: Callable[[Run], Inquiry[Any]]) -> None:
+        self._pool, self._ask = pool, ask
         # Cases that ask for equal twins share one.
         self._under_way: dict[tuple[Any, ...], Run] = {}
         self._waiting_for: dict[Run, list[_Case]] = defaultdict(list)
 
-    def hear(self, ended: Run) -> list[Verdict]:
-        """Take in a run that has ended, a twin or not; give the verdicts that this completes."""
+    def hear(self, ended: Run) -> list[tuple[Run, Any]]:
+        """Take in a run that has ended, a twin or not; give the answers that this completes."""
         if ended not in self._waiting_for:
-            return self._resume(_Case(ended, investigate(ended, self._brief)))
+            return self._resume(_Case(ended, self._ask(ended)))
         del self._under_way[_identity(ended)]
-        verdicts = []
+        shared = ended.system.shared_twins
+        has_room = len(shared) * (ended.x.nbytes + 2 * ended.norms.nbytes) < _SHARED_BYTES
+        if has_room and not ended.traces and len(twins.low_lines(ended)) <= 1:
+            shared[ended.M, ended.settings] = ended
+        answers = []
         for case in self._waiting_for.pop(ended):
             case.awaited -= 1
             if not case.awaited:
-                verdicts += self._resume(case)
-        return verdicts
+                answers += self._resume(case)
+        return answers
 
-    def _resume(self, case: _Case) -> list[Verdict]:
-        try:
-            wanted = case.inquiry.send(case.twins)
-        except StopIteration as end:
-            return [(case.run, end.value)]
-        case.twins = [self._under_way.setdefault(_identity(twin), twin) for twin in wanted]
-        case.awaited = len(wanted)
-        for twin in case.twins:
-            if twin not in self._waiting_for:
-                self._pool.add(twin)
-            self._waiting_for[twin].append(case)
+    def _resume(self, case: _Case) -> list[tuple[Run, Any]]:
+        while not case.awaited:
+            try:
+                wanted = case.inquiry.send(case.twins)
+            except StopIteration as end:
+                return [(case.run, end.value)]
+            case.twins = [self._provide(twin, case) for twin in wanted]
         return []
+
+    def _provide(self, twin: Run, case: _Case) -> Run:
+        if known := twin.system.shared_twins.get((twin.M, twin.settings)):
+            return known
+        twin = self._under_way.setdefault(_identity(twin), twin)
+        if twin not in self._waiting_for:
+            self._pool.add(twin)
+        self._waiting_for[twin].append(case)
+        case.awaited += 1
+        return twin
 
 
 def diagnose(run: Run) -> Diagnosis | None:
     """The full diagnosis of a run that has ended."""
     pool = Pool()
-    inquiries = Inquiries(pool, brief=False)
-    verdicts = inquiries.hear(run)
+    inquiries = Inquiries(pool, lambda ended: investigate(ended, brief=False))
+    answers = inquiries.hear(run)
     for twin in pool.finished():
-        verdicts += inquiries.hear(twin)
-    return verdicts[0][1]
+        answers += inquiries.hear(twin)
+    return answers[0][1]
+
+
+def diagnose_exact(run: Run) -> Diagnosis | None:
+    """What fails in exact arithmetic is in the problem, where an ordinary run finds it too."""
+    if run.status in ("converged", "maxiter") or twins.solves_it(run):
+        return None
+    if found := problems.asymmetry(run) or problems.singularity(run, run):
+        return found
+    if run.status == "attained" and run.history.made_progress:
+        return None
+    ordinary = diagnose(run_alone(Run(run.system, run.M, run.settings)))
+    cause = ordinary.cause if ordinary else "precision" if run.finished else "indefinite"
+    said = f"In plain fp64: {ordinary}" if ordinary else ""
+    finding = "" if run.finished else ", as pᵀA p or rᵀM⁻¹r is not a positive number"
+    return Diagnosis(cause, None, run.iterations, f"The run {ending(run)}{finding}. {said}".strip())

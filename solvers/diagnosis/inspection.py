@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from emufloat.engine import exact
 from emufloat.engine import program as ops
-from emufloat.engine.slices import UPPER
-from emufloat.events import Trap
+from emufloat.engine.operands import UPPER
 from emufloat.matrices import row_of_entries
+from solvers.diagnosis.ranges import stored_entries
 from solvers.diagnosis.verdict import Diagnosis, failing_site
-from solvers.running.batch import Batch
+from solvers.running.pool import Pool, run_alone
 from solvers.running.runs import Run, Site
 
 _NOT_FINITE = ("overflow", "invalid", "divide_by_zero")
@@ -27,33 +26,26 @@ def failing_operations(run: Run, diagnosis: Diagnosis) -> list[str]:
 
 def _in_storage(run: Run, site: Site) -> str:
     step = run.script.program.instructions[site.pc]
-    operand = run.matrix_operand(step.operand)
-    assert operand is not None
-    spec, _, equilibrated = storage = run.settings.lane.storage(step.line or "")
-    given = operand.equilibrated if equilibrated else operand.matrix.data
+    operand, given, stored = stored_entries(run, site.pc, site.done)
+    spec = run.lane_at(site.done).precision[step.line or ""]
     row, column = row_of_entries(operand.matrix)[site.entry], operand.matrix.indices[site.entry]
     return (
         f"storing {step.operand} for line '{step.line}' in {spec}, entry ({row}, {column}): "
-        f"round({float(given[site.entry])!r}) = {float(operand.values(storage)[site.entry])!r}"
+        f"round({float(given[site.entry])!r}) = {float(stored[site.entry])!r}"
     )
 
 
 def _in_loop(run: Run, site: Site) -> str:
     again = Run(run.system, run.M, replace(run.settings, traced_lines=frozenset()), halt=site)
-    while True:
-        batch = Batch([again], traps=site.kinds or _NOT_FINITE)
-        while not batch.advance():
-            pass
-        if again.progress["failed_at"] == site.pc or not again.refine():
-            break
-    script, machine = batch.script, batch.machine
+    pool = Pool(traps=site.kinds or _NOT_FINITE)
+    run_alone(again, pool)
+    assert pool.batch is not None
+    script, machine = pool.batch.script, pool.batch.machine
     step = script.program.instructions[site.pc]
     iteration = site.done + script.precedes_commit(site.pc)
-    where = (
-        f"iteration {iteration}, line '{step.line}' in {run.settings.precision[step.line or '']}, "
-        f"computing {script.symbol(step.out)}"
-    )
-    if trap := Trap.read(machine.state.units[site.pc]):
+    line = f", line '{step.line}' in {again.lane.precision[step.line]}" if step.line else ""
+    where = f"iteration {iteration}{line}, computing {script.result_of(site.pc)}"
+    if step.rounds and (trap := machine.trap(site.pc)):
         operand = run.matrix_operand(step.operand)
         by_rows = operand is not None and not (step.op == ops.PRODUCT and trap.operation == "round")
         descending = operand is not None and operand.kind == UPPER
@@ -69,6 +61,7 @@ def _in_loop(run: Run, site: Site) -> str:
             value, 200, formatter={"all": "{:.3g}".format}, threshold=4, edgeitems=2
         )
 
-    name = {ops.DOT: "dot", ops.SCALAR: exact.OPERATIONS[step.detail]}.get(step.op, step.operand)
+    name = ops.OPERATIONS[step.detail] if step.op == ops.SCALAR else step.operand or "value"
+    name = "dot" if step.op == ops.DOT else name
     operands = ", ".join(f"{script.symbol(r)} = {shown(r)}" for r in step.inputs)
     return f"{where}: {name}({operands}) = {float(again.progress['value'])!r}"

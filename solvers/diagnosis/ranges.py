@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from emufloat.engine import program as ops
-from emufloat.engine import state as words
-from emufloat.engine.slices import GENERAL
+from emufloat.engine.operands import GENERAL, UPPER
+from emufloat.formats import Format
 from emufloat.matrices import row_of_entries, symmetric_weights
-from emufloat.specs import Spec
+from emufloat.specs import Spec, as_spec
+from emufloat.storage import stored_values
+from solvers.diagnosis import twins
+from solvers.diagnosis.twins import Inquiry
+from solvers.notation.scripts import Script
 from solvers.running.runs import Run, Site
 from solvers.running.trace import InstructionTrace, instruction_traces
-from solvers.scripts import Script
 
 # Variables whose largest entries stay this far inside a format's range come to no harm from it.
 _MARGIN = 2.0**40
@@ -34,12 +37,28 @@ class Harm:
         return self.iteration, not self.site.in_storage, self.site.pc
 
 
+def _formats(spec: Spec, op: int | None = None) -> list[Format]:
+    """Those that the values of an instruction pass through; with no `op`, a matrix's too."""
+    more = (
+        [spec.store, spec.inputs] if op is None else [spec.inputs] * (op in (ops.DOT, ops.PRODUCT))
+    )
+    return [*spec.formats, *(numbers for numbers in more if isinstance(numbers, Format))]
+
+
+def harms_of(run: Run, lines: Collection[str]) -> Inquiry[list[Harm]]:
+    """The range events on these lines, in order, from a traced repeat of the run."""
+    stop = None if run.status == "attained" and run.settings.rtol == 0 else run.settings.rtol
+    (traced,) = yield [twins.twin(run, {}, rtol=stop, traced_lines=frozenset(lines))]
+    harms = [*_storage_harms(run, lines), *_trace_harms(traced, lines)]
+    return sorted(harms, key=lambda harm: harm.order)
+
+
 def lines_near_their_limits(run: Run, lines: Collection[str]) -> list[str]:
     """The lines that range events may have harmed, cheaply, from the sizes seen at the checks."""
     assert run.spans is not None
     lows, highs = run.spans.T.tolist()
     near: dict[str, None] = {}
-    for step in run.script.program.instructions:
+    for step in run.script.instructions:
         if step.line is None or step.line in near or step.line not in lines:
             continue
         low = min(lows[register] for register in (step.out, *step.inputs))
@@ -49,78 +68,106 @@ def lines_near_their_limits(run: Run, lines: Collection[str]) -> list[str]:
             high = max(high, highs[step.a] * highs[step.b])
         if operand := run.matrix_operand(step.operand):
             low, high = min(low, operand.magnitudes[0]), max(high, operand.magnitudes[1])
-        for numbers in run.settings.precision[step.line].formats:
+        for numbers in (
+            f for spec in run.settings.precision[step.line].specs for f in _formats(spec)
+        ):
             if low < numbers.min_normal * _MARGIN or high > numbers.max / _MARGIN:
                 near[step.line] = None
     return list(near)
 
 
-def storage_harms(run: Run, lines: Collection[str]) -> Iterator[Harm]:
+def _storage_harms(run: Run, lines: Collection[str]) -> Iterator[Harm]:
     """Matrices that overflow their format, or that underflow changes more than rounding would."""
-    instructions = run.script.program.instructions
-    # A zero start takes nothing from the matrix of line r0, unless that holds an infinity.
-    idle = {"r0"} if not run.system.x0.any() and not run.refinement else set()
     seen = set()
-    for pc, step in enumerate(instructions):
-        operand, line = run.matrix_operand(step.operand), step.line or ""
-        if operand is None or line not in lines or line in seen:
-            continue
-        seen.add(line)
-        spec, storage = run.settings.precision[line], run.settings.lane.storage(line)
-        given = operand.equilibrated if storage[2] else operand.matrix.data
-        stored, name = operand.values(storage), "A" if operand.kind == GENERAL else "L"
-        rows, columns = row_of_entries(operand.matrix), operand.matrix.indices
-        if not len(given):
-            continue
-        if abs(given).max() > spec.format.max * (1 + spec.format.unit_roundoff):
-            if line in idle and np.isfinite(stored).all():
-                continue
-            cause, entry = "overflow", abs(given).argmax()
-            limit = f"is beyond {spec.format}'s largest number, {spec.format.max:.5g}"
-        else:
-            if operand.kind == GENERAL:
-                diagonal: Any = np.bincount(rows, abs(given) * (rows == columns))
-                weights = symmetric_weights(diagonal)
-                errors = abs(stored - given) * weights[rows] * weights[columns]
-                damage = errors * (abs(given) < spec.format.min_normal) / spec.format.unit_roundoff
-            else:  # A less accurate factor is still a preconditioner; a singular one is not.
-                damage = np.where((rows == columns) & (stored == 0), np.inf, 0.0)
-            if damage.max() <= 8 or line in idle:
-                continue
-            cause, entry = "underflow", damage.argmax()
-            limit = f"is below {spec.format}'s smallest normal number, {spec.format.min_normal:.3g}"
-        event = (
-            f"{name} does not fit the format of line '{line}': {name}[{rows[entry]}, "
-            f"{columns[entry]}] = {given[entry]:.3g} {limit}, and is stored as {stored[entry]:.3g}."
-        )
-        fatal = not np.isfinite(stored[entry]) or (name == "L" and stored[entry] == 0)
-        yield Harm(cause, line, 0, event, Site(pc, 0, entry=int(entry)), bool(fatal))
+    for pc, step in enumerate(run.script.instructions):
+        line, in_start = step.line or "", pc < run.script.loop_start
+        if run.matrix_operand(step.operand) and line in lines:
+            for iteration in [0, *([] if in_start else run.switches.get(line, []))]:
+                if (line, iteration) not in seen:
+                    seen.add((line, iteration))
+                    yield from _storage_harm(run, pc, iteration)
 
 
-def trace_harms(traced: Run, lines: Collection[str]) -> Iterator[Harm]:
+def stored_entries(run: Run, pc: int, iteration: int) -> tuple[Any, Any, Any]:
+    """An instruction's matrix, and its entries before and after they are rounded for a step."""
+    step, lane = run.script.instructions[pc], run.lane_at(iteration)
+    operand, storage = run.operands[step.operand or ""], lane.storage(step.line or "")
+    stored = operand.values(storage)
+    if inputs := lane.precision[step.line or ""].inputs:
+        stored = stored_values(operand.with_values(stored), inputs)
+    return operand, operand.given(storage), stored
+
+
+def _storage_harm(run: Run, pc: int, iteration: int) -> Iterator[Harm]:
+    step = run.script.instructions[pc]
+    line, name = step.line or "", "L" if step.operand == "Lᵀ" else step.operand
+    spec = run.lane_at(iteration).precision[line]
+    operand, given, stored = stored_entries(run, pc, iteration)
+    # A zero start takes nothing from its matrix, unless that holds an infinity.
+    times_x0 = run.script.program.names[step.a] == "x" and pc < run.script.loop_start
+    idle = times_x0 and not run.system.x0.any() and np.isfinite(stored).all()
+    if not len(given) or (idle and run.script.refresh_at < 0):
+        return
+    rows, columns = row_of_entries(operand.matrix), operand.matrix.indices
+    formats = [f for f in (spec.format, spec.store, spec.inputs) if isinstance(f, Format)]
+    top, bottom = min(formats, key=lambda f: f.max), max(formats, key=lambda f: f.min_normal)
+    if abs(given).max() > top.max * (1 + top.unit_roundoff):
+        cause, entry = "overflow", abs(given).argmax()
+        limit = f"is beyond {top}'s largest number, {top.max:.5g}"
+    else:
+        if operand.kind == GENERAL:
+            diagonal: Any = np.bincount(rows, abs(given) * (rows == columns), run.system.n)
+            weights = symmetric_weights(diagonal)
+            errors = abs(stored - given) * weights[rows] * weights[columns]
+            damage = errors * (abs(given) < bottom.min_normal) / bottom.unit_roundoff
+        else:  # A less accurate factor is still a preconditioner; a singular one is not.
+            damage = np.zeros(len(given))
+        damage[(rows == columns) & (stored == 0)] = np.inf
+        if not damage.max() > 8:
+            return
+        cause, entry = "underflow", damage.argmax()
+        limit = f"is below {bottom}'s smallest normal number, {bottom.min_normal:.3g}"
+        if abs(given[entry]) >= bottom.min_normal:
+            limit = "is too small beside the largest entry of its block"
+    place = [rows[entry], columns[entry]][:: -1 if operand.kind == UPPER and name != "L" else 1]
+    scaled = " once equilibrated" * run.lane_at(iteration).storage(line).equilibrated
+    event = (
+        f"{name} does not fit the format of line '{line}'{scaled}: {name}[{place[0]}, {place[1]}] "
+        f"= {given[entry]:.3g} {limit}, and is stored as {stored[entry]:.3g}."
+    )
+    fatal = not np.isfinite(stored[entry]) or (operand.kind != GENERAL and stored[entry] == 0)
+    yield Harm(cause, line, iteration, event, Site(pc, iteration, entry=int(entry)), bool(fatal))
+
+
+def _trace_harms(traced: Run, lines: Collection[str]) -> Iterator[Harm]:
     """For each instruction: its first overflow, its worst underflow, and one that ended the run."""
     for part in instruction_traces(traced, lines):
         yield from _overflows(traced, part)
-        if part.count("underflow").any():
+        if part["underflow"].any():
             yield from _underflows(traced, part)
 
 
+def _formats_at(run: Run, part: InstructionTrace, row: Any) -> list[Format]:
+    spec = run.lane_at(part.iterations[row]).precision[part.line]
+    return _formats(spec, part.script.instructions[part.pc].op)
+
+
 def _overflows(run: Run, part: InstructionTrace) -> Iterator[Harm]:
-    numbers = min(run.settings.precision[part.line].formats, key=lambda f: f.max)
-    for row in np.flatnonzero(part.count("overflow"))[:1]:
+    for row in np.flatnonzero(part["overflow"])[:1]:
+        numbers = min(_formats_at(run, part, row), key=lambda f: f.max)
         event = (
-            f"its operands reach {part.extent(words.LARGEST_OPERAND)[row]:.3g}, and a value passes "
+            f"its operands reach {part['largest operand'][row]:.3g}, and a value passes "
             f"{numbers}'s largest number, {numbers.max:.5g}"
         )
-        lasting = not np.isfinite(part.extent(words.LARGEST_RESULT)[row])
+        lasting = not np.isfinite(part["largest result"][row])
         yield _harm(part.script, part.pc, part.iterations[row], "overflow", event, fatal=lasting)
 
 
 def _underflows(run: Run, part: InstructionTrace) -> Iterator[Harm]:
-    spec, iterations = run.settings.precision[part.line], part.iterations
-    numbers = max(spec.formats, key=lambda f: f.min_normal)
-    result, operand = part.extent(words.LARGEST_RESULT), part.extent(words.LEAST_OPERAND)
-    underflows = part.count("underflow")
+    iterations = part.iterations
+    numbers = max(_formats_at(run, part, part["underflow"].argmax()), key=lambda f: f.min_normal)
+    result, operand = part["largest result"], part["least operand"]
+    underflows = part["underflow"]
     sizes = np.where(underflows > 0, np.fmin(result, operand), np.inf)
     # Underflow in small entries is mostly harmless while the largest entry is a normal number.
     sunk = np.flatnonzero(sizes < numbers.min_normal)
@@ -134,38 +181,55 @@ def _underflows(run: Run, part: InstructionTrace) -> Iterator[Harm]:
 
     at_the_end = run.status == "breakdown" and iterations[-1] >= run.iterations
     if at_the_end and underflows[-1] and not result[-1]:
-        event = _to_zero(part.script.program.instructions[part.pc].op, spec, operand[-1])
+        spec = run.lane.precision[part.line]
+        event = _to_zero(part.script.instructions[part.pc].op, spec, operand[-1])
         if len(sunk) and iterations[onset] < iterations[-1]:
             event += f" (it first sank below the normal range at iteration {iterations[onset]})"
         yield _harm(part.script, part.pc, iterations[-1], "to_zero", event, fatal=True)
 
 
-def vanished_solution(run: Run) -> Harm | None:
-    """A solve that zeroed a vector as the run broke down. Only underflow can, so skip the trace."""
+def evident_underflow(run: Run) -> Harm | None:
+    """A solve that zeroed a vector as the run broke down, where there were bits enough to go on.
+
+    Only underflow can do that, so it takes neither a trace nor a twin.
+    """
     script, sizes, failed_at = run.script, run.last_sizes, int(run.progress["failed_at"])
     met_a_zero = run.status == "breakdown" and run.progress["value"] == 0
-    if not met_a_zero or sizes is None or run.settings.scaling:
+    if not met_a_zero or sizes is None or run.settings.scaling or twins.diverged(run):
+        return None
+    low = twins.low_lines(run)
+    solving = {step.line for step in script.instructions if step.op == ops.SOLVE}
+    if not set(low) <= solving or any(
+        run.settings.precision[line].unit_roundoff > 2**-8 for line in low
+    ):
         return None
     for pc in range(script.commit if failed_at >= script.loop_start else 0, failed_at):
-        step = script.program.instructions[pc]
-        if step.op == ops.SOLVE and sizes[step.out] == 0 and sizes[step.a] > 0:
-            event = _to_zero(step.op, run.settings.precision[step.line or ""], sizes[step.a])
+        step = script.instructions[pc]
+        if step.op == ops.SOLVE and step.line in low and sizes[step.out] == 0 < sizes[step.a]:
+            spec = run.lane.precision[step.line or ""]
+            if not spec.has_limited_range or any(_storage_harms(run, low)):
+                return None
+            event = _to_zero(step.op, spec, sizes[step.a])
             return _harm(script, pc, run.iterations, "to_zero", event, fatal=True)
     return None
 
 
 def _to_zero(op: int, spec: Spec, operand: float) -> str:
     what = "inner product" if op == ops.DOT else "result"
+    numbers = max(_formats(spec, op), key=lambda f: f.min_subnormal)
+    name, smallest = spec.elementwise, spec.smallest
+    if numbers != spec.format:
+        name, smallest = as_spec(numbers), numbers.min_subnormal
     return (
         f"the {what} underflows to zero: an operand is at most {operand:.3g} in magnitude, "
-        f"and {spec} holds nothing below {spec.smallest:.3g}"
+        f"and {name} holds nothing below {smallest:.3g}"
     )
 
 
 def _harm(script: Script, pc: int, iteration: int, kind: str, event: str, **flags: bool) -> Harm:
-    step, iteration = script.program.instructions[pc], int(iteration)
+    step, iteration = script.instructions[pc], int(iteration)
     site = Site(pc, iteration - script.precedes_commit(pc), (kind,), script.refining)
-    result = script.symbol(step.out)
+    result = script.result_of(pc)
     event = f"At iteration {iteration}, as line '{step.line}' computes {result}, {event}."
     cause = "overflow" if kind == "overflow" else "underflow"
     return Harm(cause, step.line or "", iteration, event, site, **flags)

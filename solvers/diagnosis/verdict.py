@@ -1,6 +1,7 @@
 """The outcome of a diagnosis, and the pieces of its sentences."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from solvers.running.runs import Run, Site
@@ -12,17 +13,18 @@ class Diagnosis:
 
     Attributes
     ----------
-    cause : {"underflow", "overflow", "indefinite", "precision", "operator"}
-    line : str
-        The line where the harm began.
+    cause : str
+        "underflow", "overflow", "precision", "indefinite", "singular", "tolerance" or "operator".
+    line : str or None
+        The line where the harm began; None if no line's arithmetic is to blame.
     iteration : int
         The iteration of the harmful event; 0 is the start, and the storing of a matrix.
     message : str
-        The event, how it led to the end, and what to try.
+        The event, how it led to the end, and what was tried and helped.
     """
 
     cause: str
-    line: str
+    line: str | None
     iteration: int
     message: str
     _site: Site | None = field(default=None, repr=False, compare=False)
@@ -31,40 +33,59 @@ class Diagnosis:
         return self.message
 
 
-def backward_error(run: Run) -> float:
-    """The least backward error, near enough for a sentence."""
-    size = run.system.solution_norm or float(run.norms[-1, -1])
-    return run.least_residual / (run.system.norm * size or run.system.b_norm or 1.0)
+def sentences(*parts: str | None) -> str:
+    return " ".join(filter(None, parts))
 
 
-def ending(run: Run) -> str:
+def listed(lines: Iterable[str]) -> str:
+    *others, last = map(repr, lines)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def how_it_ends(run: Run) -> str:
     """How a run ended, as the rest of a sentence whose subject is the run."""
     count = f"{run.iterations} iteration{'s' * (run.iterations != 1)}"
-    how = {
+    return {
         "converged": f"converges in {count}",
         "attained": "levels off",
         "maxiter": f"uses up its {count}",
         "stalled": f"stalls and is stopped after {count}",
         "breakdown": f"breaks down after {count}",
     }[run.status]
-    return f"{how}, with a least backward error of {backward_error(run):.1e}"
+
+
+def ending(run: Run) -> str:
+    """The same, with what it reached."""
+    how, history, rtol = how_it_ends(run), run.history, run.settings.rtol
+    if run.status == "attained" and (rtol or not history.made_progress):
+        how += f" at a relative residual of {history.relative_residual:.1e}"
+        how += f", short of rtol = {rtol:g}" if rtol else ""
+    least = history.least_backward_error
+    return f"{how}, with a least backward error of {least:.1e}" if math.isfinite(least) else how
 
 
 def last_symptom(run: Run) -> str:
     """What stopped a run that broke down, as a clause."""
-    step = run.script.program.instructions[run.progress["failed_at"]]
-    name, value = run.script.symbol(step.out), float(run.progress["value"])
-    if step.out in run.script.program.vectors:
+    pc, value = int(run.progress["failed_at"]), float(run.progress["value"])
+    name = run.script.result_of(pc)
+    if run.script.instructions[pc].out in run.script.program.vectors:
         return f"{name} holds {'a NaN' if math.isnan(value) else 'an infinity'}"
     if not math.isfinite(value):
         return f"{name} is {'NaN' if math.isnan(value) else 'infinite'}"
-    if value == 0:
-        return f"{name} = 0, so {'β would be 0/0' if name == 'ρ' else 'α would divide by zero'}"
-    return f"{name} = {value:.3g}"
+    sequel = {"ρ": ", so β would be 0/0", "γ": ", so α would divide by zero"}.get(name, "")
+    return f"{name} = 0{sequel}" if value == 0 else f"{name} = {value:.3g}"
 
 
-def failing_site(run: Run) -> tuple[str, int, Site]:
+def failing_site(run: Run) -> tuple[str | None, int, Site]:
     """The line, iteration and site at which a run broke down."""
     script, pc = run.script, int(run.progress["failed_at"])
-    line = script.program.instructions[pc].line or ""
-    return line, run.iterations + script.precedes_commit(pc), Site(pc, run.iterations)
+    site = Site(pc, run.iterations, refining=script.refining)
+    return script.instructions[pc].line, run.iterations + script.precedes_commit(pc), site
+
+
+def onset(run: Run) -> tuple[int, Site | None, str]:
+    """Where a run went wrong, for want of an event: at its breakdown, or at its last progress."""
+    if run.status != "breakdown":
+        return run.iterations - int(run.progress["age"] - run.progress["true_age"]), None, ""
+    _, iteration, site = failing_site(run)
+    return iteration, site, f"At iteration {iteration}, {last_symptom(run)}."

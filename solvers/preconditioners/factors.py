@@ -1,4 +1,4 @@
-"""Preconditioners M = L Lᵀ given by their factor, or by functions that apply M_L⁻¹ and M_R⁻¹."""
+"""Preconditioners M = L Lᵀ: given by their factor, or computed from A."""
 
 from __future__ import annotations
 
@@ -11,37 +11,15 @@ import numpy as np
 import scipy.sparse
 
 from emufloat import Arithmetic
-from emufloat.engine.operands import Operand
-from emufloat.engine.slices import LOWER, UPPER
+from emufloat.engine.operands import LOWER, UPPER, Operand
 from emufloat.factorization import factorize, positive_diagonal
 from emufloat.formats import whole_number
 from emufloat.matrices import symmetric_weights, triangular_matrix
 from emufloat.specs import Spec, as_spec
-from solvers.notation import OPERATOR_PREFIX, Factors
-from solvers.system import Operator, require_finite, symmetric_matrix
+from solvers.preconditioners.base import Preconditioner
+from solvers.system import require_finite, symmetric_matrix
 
 Recipe = Callable[[Spec], tuple[scipy.sparse.csr_array, float]]
-
-
-class Preconditioner:
-    """The operands of M_L and M_R. With none, it is the identity."""
-
-    def __init__(
-        self, left: dict[str, Any] | None = None, right: dict[str, Any] | None = None
-    ) -> None:
-        self._split = Factors(tuple(left or ()), tuple(right or ()))
-        self.operands: dict[str, Any] = (left or {}) | (right or {})
-
-    def factors(self, side: str) -> Factors:
-        both = self._split.left + self._split.right
-        return {"split": self._split, "left": Factors(both, ()), "right": Factors((), both)}[side]
-
-    def factorized_in(self, spec: Spec) -> Preconditioner:
-        """The same preconditioner, computed in another arithmetic."""
-        return self
-
-
-IDENTITY = Preconditioner()
 
 
 class Factor(Preconditioner):
@@ -69,15 +47,10 @@ class Factor(Preconditioner):
     def __repr__(self) -> str:
         return f"<Factor: n = {self.L.shape[0]}, {self.L.nnz} entries, shift {self.shift:g}>"
 
-    def factorized_in(self, spec: Spec) -> Factor:
+    def factorized_in(self, spec: Spec) -> Preconditioner:
         if self._recipe is not None:
             return _computed(self._recipe, spec)
-        if spec != Spec():
-            raise ValueError(
-                "precision of 'factor': this factor was given, not computed here; "
-                "use one such as solvers.ichol(A) or precond='ic0'"
-            )
-        return self
+        return super().factorized_in(spec)
 
 
 def _computed(recipe: Recipe, arithmetic: Any) -> Factor:
@@ -144,26 +117,3 @@ def _ssor(A: scipy.sparse.csr_array, omega: float, spec: Spec) -> tuple[Any, flo
     roots = arithmetic.sqrt(arithmetic.mul(relaxed, 2 - omega))
     lower.data = arithmetic.div(values, roots[columns]) / weights[rows]
     return lower, 0.0
-
-
-def as_preconditioner(M: Any, n: int, variant: str = "split") -> Preconditioner:
-    """The user's `M`: None, a `Factor`, a function for M⁻¹, or a pair for M_L⁻¹ and M_R⁻¹."""
-    if isinstance(M, Factor) and M.L.shape[0] != n:
-        raise ValueError(f"M has {M.L.shape[0]} rows, but A has {n}")
-    if M is None or isinstance(M, Preconditioner):
-        return M or IDENTITY
-    if callable(M):
-        if variant == "saad":
-            raise ValueError("M: the variant 'saad' needs a pair of functions, for L⁻¹ and L⁻ᵀ")
-        M = (M, None)
-    is_pair = isinstance(M, tuple | list) and len(M) == 2
-    if not is_pair or not all(side is None or callable(side) for side in M):
-        raise ValueError(
-            "M must be None, a solvers.Factor(L) with M = L Lᵀ, a function or LinearOperator that "
-            f"applies M⁻¹, or a pair of them for M_L⁻¹ and M_R⁻¹; not {type(M).__name__}"
-        )
-    sides = [
-        {} if function is None else {OPERATOR_PREFIX + name: Operator.checked(name, function, n)}
-        for name, function in zip(("M_L⁻¹", "M_R⁻¹"), M, strict=True)
-    ]
-    return Preconditioner(*sides)

@@ -1,11 +1,11 @@
 """Packs waiting runs into batches, and gives the lanes of finished runs to others."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from emufloat.engine.simd import LANES
-from solvers.running.batch import Batch, uses_operators
+from emufloat.engine.machine import LANES
+from solvers.running.batch import Batch
 from solvers.running.runs import Run
 
 # A batch costs about as much as three runs alone, however few of its lanes are in use.
@@ -18,13 +18,23 @@ class Pool:
     Without `batches` every run goes alone, in an eighth of the memory.
     """
 
-    def __init__(self, tick: Callable[[], None] = lambda: None, batches: bool = True) -> None:
+    def __init__(
+        self,
+        tick: Callable[[], None] = lambda: None,
+        batches: bool = True,
+        traps: Sequence[str] = (),
+    ) -> None:
         self._waiting: dict[Any, deque[Run]] = {}
-        self._tick, self._batches = tick, batches
+        self._tick, self._batches, self._traps = tick, batches, traps
+        self.batch: Batch | None = None  # the latest, if there are traps to read from it
+
+    def _queue(self, run: Run) -> deque[Run]:
+        is_traced = run.settings.traced_lines is not None
+        key = (id(run.system), id(run.M), run.script, is_traced, run.lane.shape)
+        return self._waiting.setdefault(key, deque())
 
     def add(self, run: Run) -> None:
-        key = (id(run.system), id(run.M), run.refinement > 0, run.settings.shape)
-        self._waiting.setdefault(key, deque()).append(run)
+        self._queue(run).append(run)
 
     def finished(self) -> Iterator[Run]:
         while self._waiting:
@@ -34,22 +44,26 @@ class Pool:
             del self._waiting[key]
 
     def _next_batch(self, queue: deque[Run]) -> Iterator[Run]:
-        alone = not self._batches or len(queue) < _FEWEST_IN_A_BATCH or uses_operators(queue[0])
-        batch = Batch([queue.popleft() for _ in range(1 if alone else min(LANES, len(queue)))])
+        alone = not self._batches or len(queue) < _FEWEST_IN_A_BATCH
+        alone = alone or queue[0].calls_python or queue[0].lane.shape is None
+        runs = [queue.popleft() for _ in range(1 if alone else min(LANES, len(queue)))]
+        batch = Batch(runs, self._traps)
+        self.batch = batch if self._traps else None
         while True:
             leave_at = 0 if alone else LANES // 2 if queue else _FEWEST_IN_A_BATCH - 1
             for run in batch.advance(leave_at):
-                if run.refine():
+                if not run.is_halted and run.refine():
                     self.add(run)
                 else:
                     yield run
             self._tick()
-            if len(batch.runs) <= leave_at:
-                queue.extendleft(batch.disband())
+            if len(batch.runs) <= leave_at or batch.is_switching:
+                for run in batch.disband():
+                    self._queue(run).appendleft(run)
                 return
 
 
-def run_alone(run: Run) -> Run:
-    pool = Pool()
+def run_alone(run: Run, pool: Pool | None = None) -> Run:
+    pool = pool or Pool()
     pool.add(run)
     return next(pool.finished())

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from emufloat.engine import program as ops
-from emufloat.engine import state as words
-from emufloat.engine.unit import EVENTS
+from emufloat.engine.machine import TRACE_COLUMNS
+from emufloat.events import Events
 from emufloat.inputs import FloatArray
-from solvers.running.loop import TRACE_EVENTS, TRACE_EXTENTS
+from solvers.notation.scripts import Script
 from solvers.running.runs import Run
-from solvers.scripts import Script
+
+_EVENTS = tuple(vars(Events()))
 
 
 @dataclass
@@ -29,18 +29,15 @@ class InstructionTrace:
         """The number of the iterate that the step produces; 0 for the start."""
         return self.rows[:, 0].astype(np.int64)
 
-    def count(self, kind: str) -> FloatArray:
-        return self.rows[:, TRACE_EVENTS + EVENTS.index(kind)]
-
-    def extent(self, which: int) -> FloatArray:
-        return self.rows[:, TRACE_EXTENTS + which]
+    def __getitem__(self, column: str) -> FloatArray:
+        return self.rows[:, TRACE_COLUMNS.index(column)]
 
 
 def instruction_traces(run: Run, lines: Any = None) -> Iterator[InstructionTrace]:
     for script in dict.fromkeys(script for script, _ in run.traces):
         rows = np.concatenate([chunk for owner, chunk in run.traces if owner is script])
         for pc, step in enumerate(script.program.instructions):
-            if step.line and step.op != ops.CALL and (lines is None or step.line in lines):
+            if step.line and step.rounds and (lines is None or step.line in lines):
                 own = rows[rows[:, 1] == pc]
                 if len(own):
                     yield InstructionTrace(script, pc, step.line, own)
@@ -55,12 +52,12 @@ def line_traces(run: Run) -> dict[str, dict[str, Any]]:
     length = 1 + max(run.iterations, *(part.iterations[-1] for part in parts))
     traces: dict[str, dict[str, Any]] = {}
     for part in parts:
-        blank = {kind: np.zeros(length, np.int64) for kind in EVENTS}
+        blank = {kind: np.zeros(length, np.int64) for kind in _EVENTS}
         blank |= {name: np.full(length, np.nan) for name in ("min", "max")}
         trace = traces.setdefault(part.line, {"iteration": np.arange(length), **blank})
-        for kind in EVENTS:
-            np.add.at(trace[kind], part.iterations, part.count(kind).astype(np.int64))
-        least, largest = part.extent(words.LEAST_RESULT), part.extent(words.LARGEST_RESULT)
+        for kind in _EVENTS:
+            np.add.at(trace[kind], part.iterations, part[kind].astype(np.int64))
+        least, largest = part["least result"], part["largest result"]
         np.fmin.at(trace["min"], part.iterations, np.where(largest == 0, 0.0, least))
         np.fmax.at(trace["max"], part.iterations, np.where(np.isnan(largest), np.inf, largest))
     return traces

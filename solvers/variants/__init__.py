@@ -1,24 +1,25 @@
-"""The variants of PCG. To add one, write its file and give it a row here."""
+"""The built-in variants of PCG, a file each, written in the notation that users have."""
 
-from dataclasses import dataclass
-from types import ModuleType
-
-from solvers.variants import algorithm2, chronopoulos_gear, pipelined, saad
-
-
-@dataclass(frozen=True)
-class Variant:
-    algorithm: ModuleType  # it has `start` and `step`, and the variables b, x and r
-    side: str = "split"  # where M is applied: "left", "right" or "split"
-    accuracy_lines: tuple[str, ...] = ()  # besides r0, matvec, x and r: they widen the residual gap
-    preconditioned_residual: bool = False  # whether r holds M_L⁻¹ times the residual
-
+from solvers.notation.variant import Variant
+from solvers.variants import (
+    algorithm2,
+    chronopoulos_gear,
+    pipelined,
+    pipelined_pr,
+    predict_recompute,
+    saad,
+)
 
 VARIANTS = {
-    "left": Variant(algorithm2, side="left"),
-    "right": Variant(algorithm2, side="right"),
-    "split": Variant(algorithm2),
-    "saad": Variant(saad, accuracy_lines=("left",), preconditioned_residual=True),
-    "chronopoulos-gear": Variant(chronopoulos_gear, accuracy_lines=("p", "w")),
-    "pipelined": Variant(pipelined, accuracy_lines=("p", "w", "q", "y", "u", "z")),
+    name: Variant(file.start, file.step, name, side=name if file is algorithm2 else "split")
+    for name, file in {
+        "left": algorithm2,
+        "right": algorithm2,
+        "split": algorithm2,
+        "saad": saad,
+        "chronopoulos-gear": chronopoulos_gear,
+        "pipelined": pipelined,
+        "predict-recompute": predict_recompute,
+        "pipelined-pr": pipelined_pr,
+    }.items()
 }

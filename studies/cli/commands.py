@@ -72,6 +72,9 @@ def sweep(
     x0: o.Start = None,
     factor: o.FactorFile = None,
     bounds: Annotated[bool, Option("--bounds", help="Add the paper's bounds as columns.")] = False,
+    target: Annotated[
+        float, Option(help="The backward error of the column iterations_to_target.")
+    ] = 1e-12,
     overwrite: o.Overwrite = False,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
@@ -88,7 +91,8 @@ def sweep(
 
     grids = [checked_grid(axes)]
     require_few_enough(grids, len(problems))
-    plan = Plan([load_problem(source, rhs, x0, factor) for source in problems], grids, bounds)
+    loaded = [load_problem(source, rhs, x0, factor) for source in problems]
+    plan = Plan(loaded, grids, bounds, target)
     with display.progress_bar("runs") as progress:
         shown = run_into_folder(plan, out, None, overwrite, jobs, scheduler, progress)
     display.print_study(shown, out)
@@ -121,7 +125,7 @@ def solve(
 ) -> None:
     """Make one run, and explain it if it fails."""
     axes = o.axes_from(locals())
-    from solvers.solve import solve_one
+    from solvers.batches import solve_one
     from studies.problems.loading import load_problem
     from studies.store.archives import write_atomically
     from studies.store.saved_runs import require_replaceable, save_run
@@ -202,14 +206,16 @@ def replay(
     file: Annotated[Path, Argument(help="From `emufloat solve --save`.", metavar="FILE")],
 ) -> None:
     """Make a saved run again, confirm its bits, and show the operation that failed."""
-    from solvers.diagnosis.inspection import failing_operations
+    from solvers.batches import where_it_fails
     from studies.store import saved_runs
 
     replayed = saved_runs.replay(file)
     result = replayed.result
     display.print_result(replayed.name, result)
-    if result.diagnosis and (operations := failing_operations(result._run, result.diagnosis)):
+    if operations := where_it_fails(result):
         print("\nWhere it fails:", *operations, sep="\n  ")
+    if replayed.note:
+        display.note(replayed.note)
     if replayed.differences:
         display.complain(
             f"the bits differ from the saved run's: {'; '.join(replayed.differences)}", status=1

@@ -87,7 +87,14 @@ def print_study(shown: Presentation, out: Path) -> None:
 
 def facts_of(name: str, result: Result) -> dict[str, Any]:
     diagnosis = result.diagnosis
-    measures = ("status", "iterations", "best_iteration", "backward_error", "forward_error")
+    measures: tuple[str, ...] = (
+        "status",
+        "iterations",
+        "best_iteration",
+        "backward_error",
+        "forward_error",
+    )
+    measures += ("success", "relative_residual", "least_backward_error", "switches")
     return {
         "problem": name,
         "variant": result.variant,
@@ -107,8 +114,13 @@ def print_result(name: str, result: Result) -> None:
     print(f"problem:         {name} (n = {len(result.x):,})")
     print(f"variant:         {result.variant}, {low or 'all in fp64'}")
     print(f"status:          {result.status} after {result.iterations} iterations")
+    print(f"success:         {'yes' if result.success else 'no'}")
+    for line, steps in result.switches.items():
+        print(f"switches:        {line} at {', '.join(f'step {k}' for k in steps) or 'no step'}")
+    print(f"residual:        {result.relative_residual:.2e} of b")
     print(f"backward error:  {result.backward_error:.2e} at iteration {result.best_iteration}")
     print(f"forward error:   {forward}")
     if diagnosis := result.diagnosis:
-        print(f"cause:           {diagnosis.cause} in line {diagnosis.line}\n")
+        place = f" in line {diagnosis.line}" if diagnosis.line else ""
+        print(f"cause:           {diagnosis.cause}{place}\n")
         print_paragraph(diagnosis.message)

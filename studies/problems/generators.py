@@ -9,10 +9,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from emufloat.engine.randomness import MAX_SEED
 from emufloat.formats import whole_number
 from emufloat.inputs import FloatArray
 from emufloat.naming import unknown_name
+from solvers.batches import MAX_SEED
 from studies.readers.limits import MAX_ROWS
 
 Parts = dict[str, Any]

@@ -6,7 +6,7 @@ from typing import Any
 import solvers
 from emufloat.naming import unknown_name
 from emufloat.specs import Spec
-from solvers.preconditioners.factors import IDENTITY, Preconditioner, as_preconditioner
+from solvers.batches import IDENTITY, Preconditioner, as_preconditioner
 from studies.problems.parameters import parse_parameters
 from studies.problems.problem import Problem
 

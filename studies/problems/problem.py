@@ -14,12 +14,13 @@ import scipy.sparse
 
 import solvers
 from emufloat.inputs import FloatArray
-from emufloat.matrices import canonical_matrix, row_of_entries
-from solvers.preconditioners.factors import IDENTITY, as_preconditioner
-from solvers.settings import Settings
-from solvers.solve import solve_one
-from solvers.spectrum import vector_norm
-from solvers.system import System, symmetric_matrix
+from emufloat.matrices import canonical_matrix
+from solvers.batches import (
+    System,
+    as_preconditioner,
+    symmetric_matrix,
+)
+from studies.problems import solutions
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,11 @@ class Problem:
     ----------
     A : array_like, sparse matrix or LinearOperator
     b : array_like, optional
-        By default b = A x, for `x_true` or else for x = (1, …, 1)/√n.
+        By default b = A x, for `x_true` or else for x = (1, …, 1)/√n. If A takes that to
+        zero, x rises evenly instead, with a warning.
     x_true : array_like, optional
-        For a given b it is worked out to full accuracy; if that fails it is None, with a warning.
+        By default the solution of the stored system, worked out to full accuracy. If that fails
+        for a given b it is None, with a warning.
     x0 : array_like, optional
     M : optional
         The problem's own preconditioner, in any form that `solvers.pcg` takes.
@@ -59,6 +62,8 @@ class Problem:
     ) -> None:
         if not callable(A):
             matrix = symmetric_matrix(A)
+            if getattr(A, "dtype", None) == np.float32 and (matrix != matrix.T).nnz:
+                matrix = matrix.astype(np.float32)  # Its type says how symmetric it can be.
             A = matrix if scipy.sparse.issparse(A) else matrix.toarray()
         elif b is None and not hasattr(A, "shape"):
             raise ValueError("b is needed, since the function A does not tell its size")
@@ -69,27 +74,40 @@ class Problem:
         self.b, self.x_true = system.b, system.x_true
         self.x0 = None if x0 is None else system.x0
         self._origin: Origin | None = None
-        if b is None:
-            self.x_true = np.full(n, 1 / math.sqrt(n)) if self.x_true is None else self.x_true
-            self.b = _image(system, self.x_true)
-        elif x_true is None:
-            self.x_true = _accurate_solution(system)
-            if self.x_true is None:
-                warnings.warn(
-                    f"{self.name} has no known solution, and none could be worked out to full "
-                    "accuracy: its forward errors are NaN",
-                    stacklevel=2,
+        self._rounded_from: FloatArray | None = None  # the x that b was made from, if not x_true
+        self._notes: list[str] = []
+        if b is None and self.x_true is not None:
+            self.b = solutions.image(system, self.x_true)
+        elif b is None:
+            x = np.full(n, 1 / math.sqrt(n))
+            if is_singular := solutions.annihilates(system, x):
+                x = solutions.ramp(n)
+                self._note(
+                    f"{self.name} takes (1, …, 1) to zero, so b comes from an x that rises evenly."
                 )
+            self.b, self.x_true = solutions.image(system, x), x
+            if not is_singular:
+                self._solve_stored_system(system)
+        elif x_true is None:
+            self.x_true = solutions.accurate_solution(system)
+            if self.x_true is None:
+                self._note(
+                    f"{self.name} has no known solution, and none could be worked out to full "
+                    "accuracy: its forward errors are NaN."
+                )
+
+    def _note(self, text: str) -> None:
+        self._notes.append(text)
+        warnings.warn(text, stacklevel=3)
+
+    def _solve_stored_system(self, system: System) -> None:
+        """b was rounded from A x_true, so the system that is stored has another solution."""
+        self._rounded_from, stored = self.x_true, system.with_rhs(self.b)
+        solution = solutions.accurate_solution(stored, near=self.x_true)
+        self.x_true = self.x_true if solution is None else solution
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: n = {len(self.b)}>"
-
-
-def _image(system: System, x: FloatArray) -> FloatArray:
-    """A x, with the same bits on any machine; SciPy's product is fused on some."""
-    if (A := system.matrix) is None:
-        return system.times(x)
-    return np.bincount(row_of_entries(A), A.data * x[A.indices], system.n).astype(np.float64)
 
 
 def system_of(problem: Problem) -> System:
@@ -98,32 +116,40 @@ def system_of(problem: Problem) -> System:
 
 def arrays_of(problem: Problem) -> dict[str, Any]:
     """All the numbers of a problem, as plain arrays."""
-    if callable(problem.A) or not (problem.M is None or isinstance(problem.M, solvers.Factor)):
+    M = as_preconditioner(problem.M, len(problem.b))
+    if any(map(callable, [problem.A, *M.operands.values()])):
         raise ValueError(
             f"{problem.name} has functions for A or M, which cannot be stored or sent: "
             "leave out `out` and `scheduler`"
         )
     vectors = {"b": problem.b, "x_true": problem.x_true, "x0": problem.x0}
     arrays = {name: np.asarray(x, np.float64) for name, x in vectors.items() if x is not None}
-    for name, given in {"A": problem.A, "L": problem.M and problem.M.L}.items():
-        if given is not None:
-            matrix = canonical_matrix(name, given)
-            arrays[f"{name}_data"] = matrix.data
-            arrays[f"{name}_indices"] = matrix.indices.astype(np.int32)
-            arrays[f"{name}_indptr"] = matrix.indptr.astype(np.int64)
+    factors = {name.removesuffix("⁻¹"): one.oriented for name, one in M.operands.items()}
+    factors.pop("Lᵀ", None)
+    for name, given in {"A": problem.A, **factors}.items():
+        matrix = canonical_matrix(name, given)
+        arrays[f"{name}_data"] = matrix.data.astype(given.dtype)
+        arrays[f"{name}_indices"] = matrix.indices.astype(np.int32)
+        arrays[f"{name}_indptr"] = matrix.indptr.astype(np.int64)
     return arrays
 
 
 def problem_from(arrays: dict[str, Any], name: str) -> Problem:
     """The inverse of `arrays_of`, for arrays that may come from a damaged file."""
 
-    def matrix(key: str) -> scipy.sparse.csr_array:
+    def matrix(key: str) -> Any:
+        if key != "A" and f"{key}_data" not in arrays:
+            return None
         parts = tuple(arrays[f"{key}_{part}"] for part in ("data", "indices", "indptr"))
         built = scipy.sparse.csr_array(parts, shape=(len(arrays["b"]),) * 2)
         built.check_format(full_check=True)
         return built
 
-    M = solvers.Factor(matrix("L")) if "L_data" in arrays else None
+    L, M, *pair = map(matrix, ("L", "M", "M_L", "M_R"))
+    if L is not None:
+        M = solvers.Factor(L)
+    elif any(side is not None for side in pair):
+        M = tuple(pair)
     # A stand-in keeps a missing solution from being sought again.
     problem = Problem(
         matrix("A"), arrays["b"], arrays.get("x_true", arrays["b"]), arrays.get("x0"), M, name
@@ -132,32 +158,20 @@ def problem_from(arrays: dict[str, Any], name: str) -> Problem:
     return problem
 
 
-def fingerprint(problem: Problem) -> str:
+def fingerprint(problem: Problem, expected: str | None = None) -> str:
+    """A hash of its numbers; `expected`, if that is the one that format version 1 gave them."""
+    arrays = arrays_of(problem)
+    current = _hash(arrays)
+    if expected in (None, current):
+        return current
+    arrays.pop("x_true", None)
+    earlier = {} if problem._rounded_from is None else {"x_true": problem._rounded_from}
+    return expected if expected and expected == _hash(arrays | earlier) else current
+
+
+def _hash(arrays: dict[str, Any]) -> str:
     digest = hashlib.sha256()
-    for name, array in sorted(arrays_of(problem).items()):
+    for name, array in sorted(arrays.items()):
         digest.update(f"{name} {len(array)}".encode())
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()[:32]
-
-
-def _accurate_solution(system: System) -> FloatArray | None:
-    """Refine with residuals in twice the precision, until the corrections are mere rounding."""
-    A = system.matrix
-    if A is None or (A.diagonal() <= 0).any():
-        return None
-    M, x = solvers.ichol(A) if system.b.any() else IDENTITY, np.zeros(system.n)
-    settings = Settings.checked(system.n, rtol=1e-9, record_every=1000)
-    previous = math.inf
-    for _ in range(30):
-        residual = system.residual(x)
-        if not residual.any():
-            return x
-        scale = 2.0 ** math.frexp(np.abs(residual).max())[1]
-        result = solve_one(system.with_rhs(residual / scale), M, settings)
-        x, size = x + result.x * scale, vector_norm(result.x) * scale
-        if result.status not in ("converged", "attained") or not size < previous / 2:
-            return None
-        if size <= 2.0**-52 * vector_norm(x):
-            return x
-        previous = size
-    return None

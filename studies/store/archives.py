@@ -11,7 +11,7 @@ import numpy as np
 
 from studies.readers.limits import MAX_UNPACKED_BYTES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TEMPORARY_SUFFIX = ".emufloat-tmp"
 
 

@@ -68,6 +68,7 @@ class Folder:
         """Go on with the same work, or start afresh."""
         self.require_same(kind, identity, data, overwrite)
         if self.manifest and not overwrite:
+            self.manifest["format_version"] = FORMAT_VERSION
             return
         mine = {"kind": kind, "identity": identity, "data": data}
         if self.manifest:

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from solvers.result import MEASURES
+from solvers.batches import MEASURES
 from studies.store.archives import pack, unpack
 from studies.store.folders import Folder, read_manifest
 from studies.sweeps.plan import Record
-from studies.sweeps.tables import TEXT_COLUMNS, History, Results, tidy_table
+from studies.sweeps.tables import History, Results, is_text, tidy_table, with_verdicts
 
 TABLE, HISTORIES = "results.csv", "histories.npz"
+DIAGNOSES = "diagnoses.npz"
 
 # A spreadsheet would run text that starts with one of these; an apostrophe keeps it text.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
@@ -35,7 +36,7 @@ def to_csv(table: pd.DataFrame) -> str:
 
 def _from_csv(content: bytes) -> pd.DataFrame:
     def value(column: str, text: str) -> Any:
-        if column in TEXT_COLUMNS:
+        if is_text(column):
             return text.removeprefix("'")
         if text.lower() in _WORDS:
             return _WORDS[text.lower()]
@@ -75,11 +76,13 @@ def read_journal(folder: Folder) -> dict[int, Record]:
         for (index, outcome, text), history in zip(
             header["records"], _unpacked(arrays), strict=True
         ):
-            records[index] = Record(index, outcome, history, text)
+            if "success" in outcome or index not in records:
+                records[index] = Record(index, outcome, history, text)
     return records
 
 
-def save_results(folder: Folder, results: Results) -> None:
+def save_results(folder: Folder, results: Results, diagnoses: Sequence[str | None]) -> None:
+    folder.write(DIAGNOSES, pack("file of diagnoses", {"messages": diagnoses}, {}))
     folder.write(HISTORIES, pack("file of histories", {}, _packed(results.histories)))
     folder.write(TABLE, to_csv(results.table))
 
@@ -99,11 +102,27 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         raise ValueError(
             f"the study in {path} is unfinished: run its command again to go on with it"
         )
-    histories = _unpacked(unpack(path / HISTORIES, "file of histories")[1])
+    remedy = f"To make the runs again: emufloat run {path / 'study.toml'} --out {path}"
+    try:
+        histories = _unpacked(unpack(path / HISTORIES, "file of histories")[1])
+    except (KeyError, ValueError) as error:
+        reason = f"{path / HISTORIES} is damaged: it lacks {error}"
+        raise ValueError(f"{reason if isinstance(error, KeyError) else error}. {remedy}") from None
     try:
         table = _from_csv((path / TABLE).read_bytes())
-        if len(table) != len(histories) or "status" not in table:
+        if len(table) != len(histories) or not {"status", "cause", "forward_error"} <= set(table):
             raise ValueError(f"it should have {len(histories)} runs")
     except (OSError, ValueError) as error:
-        raise ValueError(f"{path / TABLE} is missing or damaged: {error}") from None
-    return Results(table, histories)
+        raise ValueError(f"{path / TABLE} is missing or damaged: {error}. {remedy}") from None
+    results = Results(table, histories)
+    return results if "success" in table else Results(with_verdicts(results), histories)
+
+
+def load_diagnoses(folder: str | os.PathLike[str]) -> list[str | None]:
+    """Each run's diagnosis in words, or None; all are None if the folder has not kept them."""
+    try:
+        return list(
+            unpack(Path(folder).expanduser() / DIAGNOSES, "file of diagnoses")[0]["messages"]
+        )
+    except (KeyError, ValueError):
+        return [None] * len(load_results(folder).table)

@@ -2,19 +2,19 @@
 
 import copy
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from solvers import Factor, Result
-from solvers.preconditioners.factors import as_preconditioner
-from solvers.settings import Settings
-from solvers.solve import solve_one
+from emufloat.formats import whole_number
+from solvers import Result, Variant
+from solvers.batches import Settings, as_preconditioner, solve_one
 from studies.problems.problem import Problem, arrays_of, problem_from, system_of
 from studies.store.archives import pack, unpack, write_atomically
 from studies.sweeps.axes import SOLVER_OPTIONS
+from studies.sweeps.own_variants import is_built_in
 
 _KIND = "saved run"
 
@@ -24,6 +24,7 @@ class Replay:
     name: str
     result: Result
     differences: list[str]
+    note: str | None
 
 
 def require_replaceable(path: Path) -> None:
@@ -43,15 +44,17 @@ def require_replaceable(path: Path) -> None:
 def save_run(path: Path, problem: Problem, result: Result) -> None:
     run = result._run
     stored = copy.copy(problem)
-    stored.M = run.M if isinstance(run.M, Factor) else None
+    stored.M, variant = run.M, run.settings.variant
+    options = {name: getattr(run.settings, name) for name in SOLVER_OPTIONS}
     header = {
         "name": problem.name,
         "precision": result.precision,
-        "options": {name: getattr(run.settings, name) for name in SOLVER_OPTIONS},
+        "options": options | {"variant": variant.name},
+        "statements": None if is_built_in(variant) else variant.to_dict(),
         "status": result.status,
         "iterations": result.iterations,
     }
-    arrays = arrays_of(stored) | {"saved_x": result.x, "saved_norms": run.norms}
+    arrays = arrays_of(stored) | {"saved_x": result.x_last, "saved_norms": run.norms}
     write_atomically(path, pack(_KIND, header, arrays))
 
 
@@ -59,26 +62,37 @@ def replay(path: Path) -> Replay:
     header, arrays = unpack(path, _KIND)
     try:
         problem = problem_from(arrays, header["name"])
-        settings = Settings.checked(
-            len(problem.b), precision=header["precision"], **header["options"]
-        )
+        options = dict(header["options"])
+        if header.get("statements") is not None:
+            options["variant"] = Variant.from_dict(header["statements"])
+        settings = Settings.checked(len(problem.b), precision=header["precision"], **options)
         saved = [
             header["status"],
-            header["iterations"],
+            whole_number("iterations", header["iterations"], 0, settings.maxiter),
             arrays["saved_x"].astype(float),
             arrays["saved_norms"].astype(float),
         ]
     except (KeyError, TypeError, ValueError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged: {reason}") from None
-    result = solve_one(system_of(problem), as_preconditioner(problem.M, len(problem.b)), settings)
+    system, M = system_of(problem), as_preconditioner(problem.M, len(problem.b))
+    result = same = solve_one(system, M, settings)
+    is_current, note = header["format_version"] > 1, None
+    if not is_current and [result.status, result.iterations] != saved[:2]:
+        # The rules that end a run have changed, so go just as far as it went then.
+        same = solve_one(system, M, replace(settings, rtol=0.0, maxiter=saved[1]))
+        note = (
+            f"It was saved as {saved[0]} after {saved[1]} iterations, under an earlier rule for "
+            "stopping; its bits are compared up to there."
+        )
     comparisons = {
-        f"the status is {result.status}, not {saved[0]}": result.status == saved[0],
-        f"it took {result.iterations} iterations, not {saved[1]}": result.iterations == saved[1],
-        "the last iterate differs": _same_bits(result.x, saved[2]),
-        "the history differs": _same_bits(result._run.norms, saved[3]),
+        f"the status is {same.status}, not {saved[0]}": same.status == saved[0] or not is_current,
+        f"it took {same.iterations} iterations, not {saved[1]}": same.iterations == saved[1],
+        "the last iterate differs": _same_bits(same.x_last, saved[2]),
+        "the history differs": _same_bits(same._run.norms, saved[3]),
     }
-    return Replay(problem.name, result, [text for text, same in comparisons.items() if not same])
+    differences = [text for text, agrees in comparisons.items() if not agrees]
+    return Replay(problem.name, result, differences, note)
 
 
 def _same_bits(a: Any, b: Any) -> bool:

@@ -11,12 +11,14 @@ import tomli_w
 from pydantic import BeforeValidator, Field, ValidationError, field_validator
 
 from emufloat.naming import unknown_name
+from solvers import Variant
 from studies.problems.loading import is_path, load_problem
 from studies.problems.problem import Problem, fingerprint, problem_from
 from studies.readers import decode_text
 from studies.store.archives import FORMAT_VERSION, require_readable_version, unpack
 from studies.store.figure_entries import FigureEntry, Table, as_list
 from studies.sweeps.axes import Grid, checked_grid, require_few_enough
+from studies.sweeps.tables import DEFAULT_TARGET
 
 MAX_STUDY_BYTES = 10_000_000
 _PACKAGED = Path(__file__).parents[1] / "data"
@@ -25,6 +27,10 @@ SHIPPED = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "data
 
 def _as_problems(value: Any) -> Any:
     return [{"source": item} if isinstance(item, str) else item for item in as_list(value)]
+
+
+def _recorded(variants: dict[str, Any]) -> dict[str, Variant]:
+    return {name: Variant.from_dict(one | {"name": name}) for name, one in variants.items()}
 
 
 class ProblemEntry(Table):
@@ -54,7 +60,7 @@ class ProblemEntry(Table):
             problem = load_problem(
                 beside(self.source) if is_path(self.source) else self.source, **files
             )
-        if self.fingerprint and self.fingerprint != fingerprint(problem):
+        if self.fingerprint and self.fingerprint != fingerprint(problem, self.fingerprint):
             raise ValueError(
                 f"the matrix or the vectors of {self.source} have changed since the study file was "
                 "written. Restore them; or, to run on the new ones, delete its line `fingerprint`."
@@ -68,9 +74,23 @@ class Study(Table):
     title: str | None = None
     description: str | None = None
     bounds: bool = False
+    target: float = Field(default=DEFAULT_TARGET, gt=0, allow_inf_nan=False)
     problem: Annotated[list[ProblemEntry], BeforeValidator(_as_problems), Field(min_length=1)]
-    sweep: Annotated[list[Grid], BeforeValidator(as_list), Field(min_length=1)] = [{}]
+    sweep: Annotated[list[Grid], BeforeValidator(as_list), Field(min_length=1)] = Field(
+        default=[{}]
+    )
     figure: Annotated[list[FigureEntry], BeforeValidator(as_list)] | None = None
+    variants: dict[str, dict[str, Any]] = Field(default_factory=dict)  # statements, by name
+
+    @field_validator("variants")
+    @classmethod
+    def _sound(cls, variants: dict[str, Any]) -> dict[str, Any]:
+        _recorded(variants)
+        return variants
+
+    @property
+    def stored_variants(self) -> dict[str, Variant]:
+        return _recorded(self.variants)
 
     @field_validator("sweep", mode="before")
     @classmethod
@@ -86,8 +106,8 @@ class Study(Table):
             }
             return {key: values[0] if len(values) == 1 else values for key, values in named.items()}
 
-        content: dict[str, Any] = {"format_version": FORMAT_VERSION}
-        content |= self.model_dump(exclude_defaults=True)
+        content: dict[str, Any] = {"format_version": None}
+        content |= self.model_dump(exclude_defaults=True) | {"format_version": FORMAT_VERSION}
         content["sweep"] = [plain(grid) for grid in self.sweep]
         for figure in content.get("figure", []):
             figure.update({"where": plain(figure["where"])} if "where" in figure else {})

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from emufloat.naming import unknown_name
-from emufloat.specs import as_spec
-from solvers.settings import PRECISION_KEYS, Settings, checked_variant
+from solvers import Variant
+from solvers.batches import PRECISION_KEYS, VARIANTS, Settings, as_schedule, checked_variant
 from studies.problems.preconds import checked_precond
 
 MAX_RUNS = 100_000
@@ -23,15 +23,18 @@ Grid = dict[str, list[Any]]
 
 
 def checked_grid(axes: Mapping[str, Any]) -> Grid:
-    """Canonical values, without repeats. An axis given as None is left out."""
+    """Canonical values, without repeats. An axis given as None is left out.
+
+    Other lines and variants than the built-in ones pass here, and are checked by `Plan`.
+    """
     grid = {}
     for name, given in axes.items():
-        if name not in AXES:
+        if name not in AXES and (name == "problem" or not _could_be_a_line(given)):
             raise unknown_name("line or option", name, AXES)
         if given is None:
             continue
         try:
-            values = list(islice(_listed(given), MAX_RUNS + 1))
+            values = list(islice(_listed(given, ranges=name != "variant"), MAX_RUNS + 1))
             if not 0 < len(values) <= MAX_RUNS:
                 raise ValueError(f"an axis takes from 1 to {MAX_RUNS:,} values, the limit on runs")
             grid[name] = list(dict.fromkeys(_checked(name, value) for value in values))
@@ -42,22 +45,35 @@ def checked_grid(axes: Mapping[str, Any]) -> Grid:
     return grid
 
 
+def is_precision(axis: str) -> bool:
+    """Whether an axis takes arithmetics."""
+    return axis not in ("problem", "precond", *SOLVER_OPTIONS)
+
+
+def _could_be_a_line(given: Any) -> bool:
+    try:
+        as_schedule(next(_listed(given), None))
+    except ValueError:
+        return False
+    return True
+
+
 def require_few_enough(grids: Iterable[Grid], problems: int) -> None:
     runs = problems * sum(math.prod(map(len, grid.values())) for grid in grids)
     if runs > MAX_RUNS:
         raise ValueError(f"the sweep has {runs:,} runs, and the limit is {MAX_RUNS:,}: split it")
 
 
-def _listed(given: Any) -> Iterator[Any]:
+def _listed(given: Any, ranges: bool = True) -> Iterator[Any]:
     """The values in a list, in "a,b", or in a range such as "t4..t24" or "e5m2..e5m10:ftz"."""
     if not isinstance(given, Iterable):
         yield given
     elif not isinstance(given, str):
         for value in given:
-            yield from _listed(value)
+            yield from _listed(value, ranges)
     elif "," in given:
-        yield from _listed([part for part in given.split(",") if part.strip()])
-    elif ".." not in given:
+        yield from _listed([part for part in given.split(",") if part.strip()], ranges)
+    elif ".." not in given or not ranges:
         yield given.strip()
     elif match := re.fullmatch(r"(.*?)(\d+)\.\.(?:\1)?(\d+)(:.*)?", given.strip().lower()):
         first, last = int(match[2]), int(match[3])
@@ -68,12 +84,17 @@ def _listed(given: Any) -> Iterator[Any]:
 
 
 def _checked(name: str, value: Any) -> Any:
-    if name in PRECISION_KEYS:
-        return str(as_spec(value))
+    if is_precision(name):
+        return str(as_schedule(value))
     if name == "precond":
         return checked_precond("none" if value is None else value)
     if name == "variant":
-        return checked_variant(value)
+        is_built_in = isinstance(value, str) and value.lower() in VARIANTS
+        return (
+            value
+            if isinstance(value, str | Variant) and not is_built_in
+            else checked_variant(value).name
+        )
     if isinstance(value, str):
         value = _from_text(name, value.lower())
     is_float = isinstance(value, numbers.Real) and not isinstance(

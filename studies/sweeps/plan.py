@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from emufloat.naming import unknown_name
 from emufloat.specs import Spec, as_spec
-from solvers.settings import ALL_LINES, PRECISION_KEYS, Settings, lines_of
+from solvers import Variant
+from solvers.batches import BUILT_IN_LINES, OTHER_KEYS, VARIANTS, Settings, lines_of
 from studies.problems.preconds import default_precond
 from studies.problems.problem import Problem
-from studies.sweeps.axes import SOLVER_OPTIONS, Grid, require_few_enough
-from studies.sweeps.tables import tidy_table
+from studies.sweeps.axes import AXES, SOLVER_OPTIONS, Grid, is_precision, require_few_enough
+from studies.sweeps.own_variants import as_variant, is_built_in
+from studies.sweeps.tables import DEFAULT_TARGET, RESULT_COLUMNS, tidy_table, unit_roundoff
 
 # What the runs on one system and one preconditioner share: the problem's index, precond and factor.
 Setup = tuple[int, str, Spec]
@@ -39,22 +44,41 @@ class Record:
 
 
 class Plan:
-    """The runs of every grid on every problem, in the order of the table's rows."""
+    """The runs of every grid on every problem, in the order of the table's rows.
+
+    A variant may be named in `stored`, or as FILE.py:NAME, which runs that file from `folder`.
+    In `grids` each then goes by its name, and `own_variants` has those that are not built in.
+    """
 
     def __init__(
-        self, problems: Sequence[Problem], grids: Sequence[Grid], bounds: bool = False
+        self,
+        problems: Sequence[Problem],
+        grids: Sequence[Grid],
+        bounds: bool = False,
+        target: float = DEFAULT_TARGET,
+        stored: Mapping[str, Variant] = {},
+        folder: Path = Path(),
     ) -> None:
         if not problems:
             raise ValueError("problem: the list is empty")
+        if not isinstance(target, int | float) or not 0 < target < math.inf:
+            raise ValueError(f"target must be a positive backward error, not {target!r}")
         require_few_enough(grids, len(problems))
-        self.problems, self.grids, self.bounds = list(problems), list(grids), bounds
+        self.problems, self.bounds, self.target = list(problems), bounds, float(target)
         self.names = _distinct([problem.name for problem in problems])
+        self.own_variants: dict[str, Variant] = {}
+        values = dict.fromkeys(value for grid in grids for value in grid.get("variant", ()))
+        names = {value: self._adopt(as_variant(value, stored, folder)) for value in values}
+        self.grids = [
+            grid | {"variant": list(dict.fromkeys(map(names.get, grid["variant"])))}
+            if "variant" in grid
+            else grid
+            for grid in grids
+        ]
+        grids = self.grids
         self.axes = list(dict.fromkeys(name for grid in grids for name in grid))
         for grid in grids:
-            variants = grid.get("variant", ["split"])
-            for line in grid.keys() & set(ALL_LINES):
-                if not any(line in lines_of(variant) for variant in variants):
-                    raise ValueError(f"{line}: the variant {variants[0]!r} has no such line")
+            self._check_lines(grid)
         self.cells = [
             self._cell(index, dict(zip(grid, values, strict=True)))
             for index in range(len(problems))
@@ -62,22 +86,42 @@ class Plan:
             for values in itertools.product(*grid.values())
         ]
 
+    def _adopt(self, variant: Variant) -> str:
+        name = variant.name
+        if not is_built_in(variant):
+            if name.lower() in VARIANTS or self.own_variants.setdefault(name, variant) != variant:
+                raise ValueError(f"variant: two different ones are called {name!r}; rename one")
+            for line in set(variant.lines) & set(RESULT_COLUMNS):
+                raise ValueError(f"variant {name!r}: its line {line!r} has the name of a column")
+        return name
+
+    def _variant(self, name: str) -> Variant:
+        return self.own_variants.get(name) or VARIANTS[name]
+
+    def _check_lines(self, grid: Grid) -> None:
+        names = grid.get("variant", ["split"])
+        lines = dict.fromkeys(line for name in names for line in lines_of(self._variant(name)))
+        for axis in grid:
+            if axis in BUILT_IN_LINES and axis not in lines:
+                raise ValueError(f"{axis}: the variant {names[0]!r} has no such line")
+            if axis not in AXES and axis not in lines:
+                raise unknown_name("line or option", axis, dict.fromkeys([*lines, *AXES]))
+
     def _cell(self, index: int, given: dict[str, Any]) -> Cell:
-        problem = self.problems[index]
-        lines = lines_of(given.get("variant", "split"))
-        precision = {
-            key: value
-            for key, value in given.items()
-            if key in PRECISION_KEYS and (key in lines or key not in ALL_LINES)
-        }
+        problem, variant = self.problems[index], self._variant(given.get("variant", "split"))
+        keys = (*lines_of(variant), *OTHER_KEYS)
+        precision = {key: value for key, value in given.items() if key in keys}
         options = {name: given[name] for name in SOLVER_OPTIONS if name in given}
-        settings = Settings.checked(len(problem.b), precision=precision, **options)
+        settings = Settings.checked(
+            len(problem.b), precision=precision, **options | {"variant": variant}
+        )
         precond = given.get("precond") or default_precond(problem)
 
         def implied(name: str) -> Any:
             """The value of an axis that only other grids have."""
-            if name not in PRECISION_KEYS:
-                return precond if name == "precond" else getattr(settings, name)
+            if not is_precision(name):
+                named = {"precond": precond, "variant": variant.name}
+                return named[name] if name in named else getattr(settings, name)
             default = "fp64" if name == "factor" else given.get("working", "fp64")
             return str(settings.precision.get(name, default))
 
@@ -91,10 +135,13 @@ class Plan:
     def table(self, records: Mapping[int, Record]) -> pd.DataFrame:
         rows = []
         for index, cell in enumerate(self.cells):
-            sides = {side: cell.settings.precision[side].format for side in ("left", "right")}
-            roundoffs = {f"u_{side}": numbers.unit_roundoff for side, numbers in sides.items()}
+            precision = cell.settings.precision
+            roundoffs = {f"u_{side}": unit_roundoff(precision[side]) for side in ("left", "right")}
             rows.append(cell.axes | roundoffs | records[index].outcome)
-        return tidy_table({name: [row[name] for row in rows] for name in rows[0]})
+        columns = {name: [row[name] for row in rows] for name in rows[0]}
+        if not any(one.starts for cell in self.cells for one in cell.settings.schedules):
+            del columns["switches"]
+        return tidy_table(columns)
 
 
 def _distinct(names: list[str]) -> list[str]:

@@ -7,15 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from emufloat.specs import as_spec
-from solvers.settings import PRECISION_KEYS
+from solvers.batches import as_schedule, first_at_most
 from solvers.theory import Bounds
-from studies.sweeps.axes import SOLVER_OPTIONS
+from studies.sweeps.axes import AXES, is_precision
 
-OUTCOMES = ("status", "cause", "iterations", "best_iteration", "backward_error", "forward_error")
+DEFAULT_TARGET = 1e-12
+OUTCOMES = (
+    *("status", "cause", "iterations", "best_iteration", "backward_error", "forward_error"),
+    *("success", "relative_residual", "least_backward_error", "limited_by", "iterations_to_target"),
+)
 BOUND_COLUMNS = ("kappa_A", "kappa_M", "kappa_preconditioned", *(f.name for f in fields(Bounds)))
-TEXT_COLUMNS = ("problem", *PRECISION_KEYS, "precond", "variant", "status", "cause")
+RESULT_COLUMNS = ("u_left", "u_right", *OUTCOMES, "switches", *BOUND_COLUMNS)
+_TEXT_COLUMNS = ("problem", "precond", "variant", "status", "cause", "limited_by", "switches")
 _TRUTH_COLUMNS = ("assumptions_hold", "estimated")
+_REAL_COLUMNS = ("rtol", "relative_residual", "iterations_to_target", *BOUND_COLUMNS)
 
 History = dict[str, Any]
 
@@ -31,25 +36,63 @@ def with_least_errors(results: Results) -> pd.DataFrame:
     return results.table.assign(least_backward_error=least)
 
 
-def tidy_table(columns: Mapping[str, Any]) -> pd.DataFrame:
+def with_verdicts(results: Results) -> pd.DataFrame:
+    """A table of format version 1, with the later columns as far as its histories tell them."""
+
+    def success(row: Mapping[Any, Any], errors: Any) -> bool | None:
+        if row["status"] != "attained" or row["cause"] or row.get("rtol", 0) > 0:
+            return bool(row["status"] == "converged")
+        # Without a known solution, that rule for `attained` could pass a wrong answer.
+        is_certain = not np.isnan(row["forward_error"])
+        return bool(row["backward_error"] <= errors[0] / 2) if is_certain else None
+
+    columns, rows = results.table.to_dict("list"), results.table.to_dict("records")
+    errors = [history["backward_error"] for history in results.histories]
+    columns |= {
+        "success": list(map(success, rows, errors)),
+        "relative_residual": [None] * len(rows),
+        "least_backward_error": list(map(np.fmin.reduce, errors)),
+        "limited_by": [None] * len(rows),
+        "iterations_to_target": [first_at_most(h, DEFAULT_TARGET) for h in results.histories],
+    }
+    order = sorted(columns, key=lambda name: name in BOUND_COLUMNS)
+    return tidy_table({name: columns[name] for name in order})
+
+
+def is_text(column: str) -> bool:
+    return column in _TEXT_COLUMNS or (column not in RESULT_COLUMNS and is_precision(column))
+
+
+def tidy_table(columns: Mapping[Any, Any]) -> pd.DataFrame:
     """A table whose types do not depend on its values, nor on whether it was read from a file."""
 
     def typed(name: str, values: Any) -> Any:
-        if name in TEXT_COLUMNS:
+        if is_text(name):
             return pd.Series([value or None for value in values], dtype=object)
-        if name in _TRUTH_COLUMNS:
+        if name in _TRUTH_COLUMNS or (name == "success" and None in values):
             return pd.array(values, dtype="boolean")
-        is_real = name == "rtol" or name in BOUND_COLUMNS or name.endswith("_error")
+        is_real = name in _REAL_COLUMNS or name.endswith("_error")
         return pd.Series(values, dtype=float) if is_real else values
 
     return pd.DataFrame({name: typed(name, values) for name, values in columns.items()})
 
 
 def axes_of(table: pd.DataFrame) -> list[str]:
-    """The columns that say which run a row is."""
-    return [
-        name for name in table if name in ("problem", "precond", *PRECISION_KEYS, *SOLVER_OPTIONS)
-    ]
+    """The columns that say which run a row is. The lines of users' variants come before u_left."""
+    names = list(table)
+    leading = names[: names.index("u_left")] if "u_left" in names else names
+
+    def is_own_line(name: Any) -> bool:
+        try:
+            return (
+                name in leading
+                and name not in RESULT_COLUMNS
+                and bool(as_schedule(table[name].iloc[0]))
+            )
+        except (ValueError, IndexError):
+            return False
+
+    return [name for name in names if name in ("problem", *AXES) or is_own_line(name)]
 
 
 def varying_axes(table: pd.DataFrame) -> list[str]:
@@ -57,7 +100,9 @@ def varying_axes(table: pd.DataFrame) -> list[str]:
 
 
 def failed(table: pd.DataFrame) -> pd.Series:
-    """Whether each run ended short of the accuracy that its precisions allow."""
+    """Whether each run is not known to be a success."""
+    if "success" in table:
+        return ~table["success"].astype("boolean").fillna(False).astype(bool)
     unfinished = table["status"].isin(["breakdown", "stalled", "maxiter"])
     return unfinished | (table["cause"].fillna("") != "") if "cause" in table else unfinished
 
@@ -77,9 +122,23 @@ def describe(row: Mapping[str, Any], axes: Sequence[str]) -> str:
 
 def precision_axes(table: pd.DataFrame) -> list[str]:
     """The axes whose values are arithmetics or schedules of them."""
-    return [name for name in axes_of(table) if name not in ("problem", "precond", *SOLVER_OPTIONS)]
+    return list(filter(is_precision, axes_of(table)))
 
 
-def unit_roundoff(value: str) -> float:
-    """Of a value on such an axis: the largest among the formats that it names."""
-    return as_spec(value).format.unit_roundoff
+def unit_roundoff(value: Any) -> float:
+    """Of a value on such an axis: the largest among the formats that hold its operands."""
+    specs = as_schedule(value).specs
+    formats = (f for spec in specs for f in (spec.format, spec.store, spec.inputs) if f)
+    return 2.0 ** -min(numbers.precision for numbers in formats)
+
+
+def switches_text(switches: Mapping[str, Sequence[int]]) -> str:
+    """For the column `switches`, as in "matvec@12@30 left@7"."""
+    return " ".join("@".join(map(str, [line, *steps])) for line, steps in switches.items() if steps)
+
+
+def switches_of(row: Mapping[Any, Any]) -> dict[str, list[int]]:
+    """For each line that switched: the first step of each later arithmetic."""
+    text = row.get("switches")
+    parts = (part.split("@") for part in text.split()) if isinstance(text, str) else ()
+    return {line: list(map(int, steps)) for line, *steps in parts}

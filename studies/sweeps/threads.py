@@ -7,12 +7,10 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any
 
-from emufloat.engine.simd import LANES
 from emufloat.formats import whole_number
+from solvers.batches import LANES, memory_budget
 from studies.sweeps.plan import Record, Setup
 from studies.sweeps.workloads import Task, Workload, calls_python, perform, task_bytes
-
-_DEFAULT_MEMORY_GB = 3.0
 
 
 def checked_jobs(jobs: int | None) -> int:
@@ -20,17 +18,6 @@ def checked_jobs(jobs: int | None) -> int:
     if jobs is not None:
         return whole_number("jobs", jobs, 1, 4096)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def memory_budget() -> float:
-    """The bytes that the batches under way may take together."""
-    text = os.environ.get("EMUFLOAT_MEMORY_GB", str(_DEFAULT_MEMORY_GB))
-    try:
-        if float(text) > 0:
-            return float(text) * 1e9
-    except ValueError:
-        pass
-    raise ValueError(f"EMUFLOAT_MEMORY_GB must be a positive number, not {text!r}")
 
 
 def fit_to_memory(workloads: dict[Setup, Workload], tasks: Sequence[Task], jobs: int) -> int:
@@ -48,7 +35,7 @@ def perform_locally(
 ) -> Generator[Record | None, None, None]:
     """Records as they finish, and None now and then while waiting."""
     jobs = fit_to_memory(workloads, tasks, jobs)
-    if any(calls_python(workloads[task.setup], task) for task in tasks):
+    if any(calls_python(workloads[task.setup]) for task in tasks):
         jobs = 1  # A user's functions need not be thread-safe.
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     stopping = threading.Event()

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from emufloat.engine.simd import LANES
-from emufloat.specs import Spec
 from solvers import Factor, Result, theory
-from solvers.preconditioners.factors import Preconditioner, as_preconditioner
-from solvers.running.batch import batch_bytes, uses_operators
-from solvers.running.runs import Run
-from solvers.settings import Settings
-from solvers.solve import solve_many
-from solvers.system import System
+from solvers.batches import (
+    LANES,
+    Preconditioner,
+    Settings,
+    System,
+    batch_bytes,
+    batch_key,
+    require_compatible,
+    solve_many,
+)
 from studies.problems.preconds import build_preconditioner
 from studies.problems.problem import system_of
 from studies.sweeps.plan import Plan, Record, Setup
-from studies.sweeps.tables import BOUND_COLUMNS
+from studies.sweeps.tables import BOUND_COLUMNS, DEFAULT_TARGET, switches_text
 
 # A task has up to this many batches' worth of runs, so that finished runs can be replaced.
 _MOST_BATCHES = 8
@@ -39,6 +41,7 @@ class Task:
     jobs: dict[int, Settings]  # by the index of the run
     batches: bool = True
     explain: bool = True
+    target: float = DEFAULT_TARGET
 
 
 def prepare(plan: Plan) -> tuple[dict[Setup, Workload], list[str]]:
@@ -49,15 +52,14 @@ def prepare(plan: Plan) -> tuple[dict[Setup, Workload], list[str]]:
         index, precond, spec = setup
         problem = plan.problems[index]
         M = build_preconditioner(problem, precond, spec)
-        if precond == "own" and any(
-            c.setup == setup and c.settings.variant == "saad" for c in plan.cells
-        ):
-            as_preconditioner(problem.M, len(problem.b), "saad")
+        # Only the variant and tensor cores can clash with M.
+        for settings in _kinds(cell.settings for cell in plan.cells if cell.setup == setup):
+            require_compatible(systems[index], M, settings)
         workloads[setup] = Workload(systems[index], M)
         # Computed here, these are the same on every worker.
         _ = systems[index].norm, systems[index].truth
         if plan.bounds:
-            workloads[setup].kappas = theory.conditioning(problem.A, M)  # type: ignore[arg-type]
+            workloads[setup].kappas = _conditioning(problem.A, M)
         if isinstance(M, Factor) and M.shift:
             notes.append(
                 f"{precond} of {plan.names[index]} broke down in {spec}, "
@@ -68,37 +70,47 @@ def prepare(plan: Plan) -> tuple[dict[Setup, Workload], list[str]]:
     return workloads, notes
 
 
+def _kinds(jobs: Iterable[Settings]) -> Iterable[Settings]:
+    def kind(job: Settings) -> Any:
+        return job.variant, *(any(s.tensor_cores for s in one.specs) for one in job.schedules)
+
+    return {kind(job): job for job in jobs}.values()
+
+
+def _conditioning(A: Any, M: Any) -> theory.Conditioning:
+    if isinstance(M, Factor) or not M.operands or any(map(callable, M.operands.values())):
+        return theory.conditioning(A, M)
+    unknown = {"kappa_M": math.nan, "kappa_preconditioned": math.nan, "preconditioned": True}
+    return replace(theory.conditioning(A), **unknown)  # type: ignore[arg-type]
+
+
 def cut_into_tasks(
     plan: Plan, wanted: Collection[int], workloads: dict[Setup, Workload], workers: int
 ) -> list[Task]:
     groups: dict[Any, list[int]] = defaultdict(list)
-    for index in wanted:
-        groups[plan.cells[index].setup, plan.cells[index].settings.shape].append(index)
+    keys = {index: batch_key(plan.cells[index].settings) for index in wanted}
+    for index, (shape, _) in keys.items():
+        groups[plan.cells[index].setup, shape].append(index)
     tasks = []
     for (setup, _), indices in groups.items():
         # Runs of like cost go together, since a batch is as slow as its slowest lane.
-        indices.sort(
-            key=lambda i: [spec.rounding != "nearest" for spec in plan.cells[i].settings.specs]
-        )
+        indices.sort(key=lambda index: keys[index][1])
         most = _MOST_BATCHES if workloads[setup].system.entries < 100_000 else 2
         size = LANES * min(most, math.ceil(len(indices) / (LANES * workers)))
         if len(indices) <= workers:
             size = 1
         for start in range(0, len(indices), size):
-            tasks.append(
-                Task(setup, {i: plan.cells[i].settings for i in indices[start : start + size]})
-            )
+            jobs = {i: plan.cells[i].settings for i in indices[start : start + size]}
+            tasks.append(Task(setup, jobs, target=plan.target))
     return tasks
 
 
 def task_bytes(workload: Workload, task: Task) -> int:
-    jobs = list(task.jobs.values())
-    emulated = {line for job in jobs for line, spec in job.precision.items() if spec != Spec()}
-    return batch_bytes(Run(workload.system, workload.M, jobs[0]), emulated)
+    return batch_bytes(workload.system, workload.M, list(task.jobs.values()))
 
 
-def calls_python(workload: Workload, task: Task) -> bool:
-    return uses_operators(Run(workload.system, workload.M, next(iter(task.jobs.values()))))
+def calls_python(workload: Workload) -> bool:
+    return workload.system.matrix is None or any(map(callable, workload.M.operands.values()))
 
 
 def perform(
@@ -106,7 +118,7 @@ def perform(
 ) -> Iterator[Record]:
     indices, jobs = list(task.jobs), list(task.jobs.values())
     finished = solve_many(workload.system, workload.M, jobs, tick, task.explain, task.batches)
-    for position, result, diagnosis in finished:
+    for position, result, diagnosis, limited_by in finished:
         outcome = {
             "status": result.status,
             "cause": diagnosis and diagnosis.cause,
@@ -114,6 +126,13 @@ def perform(
             "best_iteration": result.best_iteration,
             "backward_error": result.backward_error,
             "forward_error": result.forward_error,
+            "success": result.status == "converged"
+            or (result.status == "attained" and not diagnosis),
+            "relative_residual": result.relative_residual,
+            "least_backward_error": result.least_backward_error,
+            "limited_by": limited_by,
+            "iterations_to_target": result.iterations_to(task.target),
+            "switches": switches_text(result.switches),
         }
         if workload.kappas:
             outcome |= _bound_columns(workload.kappas, result)

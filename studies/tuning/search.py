@@ -13,13 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from emufloat.engine.simd import LANES
 from emufloat.naming import unknown_name
-from emufloat.specs import Spec, as_spec
-from solvers.running.runs import Run
-from solvers.settings import MAX_ITERATIONS, Settings, lines_of
-from solvers.solve import solve_one
-from solvers.spectrum import vector_norm
+from emufloat.specs import Spec
+from solvers.batches import (
+    LANES,
+    MAX_ITERATIONS,
+    Settings,
+    as_schedule,
+    lines_of,
+    moves,
+    solve_one,
+    vector_norm,
+)
 from studies.problems.loading import as_problem
 from studies.problems.preconds import build_preconditioner, checked_precond, default_precond
 from studies.problems.problem import system_of
@@ -123,8 +128,8 @@ class _Search:
         }
 
     def settings(self, choice: _Choice) -> Settings:
-        specs = tuple(as_spec(self.ladder[rung]) for rung in choice.rungs)
-        return replace(self.base, specs=specs, scaling=choice.scaling)
+        specs = tuple(as_schedule(self.ladder[rung]) for rung in choice.rungs)
+        return replace(self.base, schedules=specs, scaling=choice.scaling)
 
     def attempt(self, choices: Iterable[_Choice]) -> None:
         """Run, in batches, those that have not been tried."""
@@ -165,11 +170,11 @@ class _Search:
         """A beam search. It ends at a choice from which no move both works and costs less."""
         best, beam = start, [start]
         while beam:
-            moves = {choice: self.moves(choice, scalings) for choice in beam}
-            self.attempt(move for options in moves.values() for move in options)
+            steps = {choice: self.moves(choice, scalings) for choice in beam}
+            self.attempt(move for options in steps.values() for move in options)
             better = {
                 move
-                for choice, options in moves.items()
+                for choice, options in steps.items()
                 for move in options
                 if self.trials[move].reached and cost(move) < cost(choice)
             }
@@ -236,14 +241,14 @@ def tune(
 
     base = Settings.checked(system.n, variant)
     exact = solve_one(system, M, base)
-    baseline, traffic = _trial(exact.history, target), Traffic(Run(system, M, base))
+    baseline, traffic = _trial(exact.history, target), Traffic(moves(system, M, base), system.n)
     fp64_bytes = traffic.per_iteration(exact.precision, False)
     tuning = Tuning(
         target=target,
         reached=False,
         precision=None,
         scaling=False,
-        variant=base.variant,
+        variant=base.variant.name,
         precond=precond,
         iterations=baseline.iterations,
         backward_error=baseline.backward_error,

@@ -162,7 +162,7 @@ def test_symmetry_up_to_rounding_gets_a_note():
         ({"A": 1j * np.eye(2)}, "A must hold real numbers"),
         ({"b": [1, 2, 3]}, "b must be a vector of length 2"),
         ({"x0": [np.inf, 0]}, "x0 is not finite"),
-        ({"M": np.eye(2)}, "M must be None, a solvers.Factor"),
+        ({"M": np.ones(2)}, "M must be None, a solvers.Factor"),
         ({"M": solvers.Factor(np.eye(3))}, "M has 3 rows"),
         ({"M": lambda r: r[:1]}, "the result of M_L⁻¹ must be a vector of length 2"),
         ({"M": lambda r: r, "variant": "saad"}, "needs a pair"),

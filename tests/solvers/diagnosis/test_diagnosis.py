@@ -65,10 +65,12 @@ def test_a_saturation_is_the_root_of_the_overflow_that_it_leads_to():
     assert verdict(result) == ("breakdown", "overflow", "curvature")
 
 
-def test_too_few_bits_are_not_blamed_on_a_line_that_only_lacks_range():
+def test_the_coarsest_line_is_not_blamed_if_the_run_is_the_same_without_it():
     A, precision = np.diag([1.0, 4, 16]), {"q": "t3", "rho": "fp16"}
     result = solvers.pcg(A, [1, 1.01, 0.99], solvers.jacobi(A), "pipelined", precision)
-    assert verdict(result) == ("breakdown", "precision", "q")
+    without = solvers.pcg(A, [1, 1.01, 0.99], solvers.jacobi(A), "pipelined", {"rho": "fp16"})
+    assert (without.iterations, without.x.tolist()) == (result.iterations, result.x.tolist())
+    assert verdict(result) == ("breakdown", "precision", "rho")
 
 
 def test_an_operator_that_returns_nan():

@@ -11,9 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import solvers
-from solvers.settings import Settings, lines_of
-from solvers.solve import solve_many, solve_one
-from solvers.system import System
+from solvers.batches import Settings, System, lines_of, solve_many, solve_one
 from tests.oracles import MPFR_MODES, Mpfr, same_bits
 from tests.systems import LINES, VARIANTS, assert_same_run, problem, solve, sparse_spd
 
@@ -117,7 +115,7 @@ def test_a_run_alone_equals_the_same_run_in_a_batch(variant):
     ]
     finished = list(solve_many(system, M, jobs))
     assert sorted(index for index, *_ in finished) == list(range(27))
-    for index, batched, brief in finished:
+    for index, batched, brief, _ in finished:
         alone = solve_one(system, M, jobs[index])
         assert_same_run(alone, batched)
         assert (brief and brief.cause) == (alone.diagnosis and alone.diagnosis.cause)

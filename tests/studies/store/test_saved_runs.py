@@ -57,7 +57,7 @@ def test_damage_gives_status_2(cli, saved):
         (saved | {"A_indices": saved["A_indices"] + 1000}, "damaged"),
         (saved | {"b": np.array([print], dtype=object)}, "damaged"),
         (with_header(saved, precision={"left": "fp61"}), "damaged"),
-        (with_header(saved, format_version=2), "upgrade emufloat"),
+        (with_header(saved, format_version=99), "upgrade emufloat"),
     ]:
         np.savez("run.npz", **arrays)
         assert message in cli("replay run.npz", status=2).err

@@ -19,7 +19,12 @@ def samples(request, in_a_scratch_folder):
 
 def assert_same_results(first, second):
     first, second = studies.load_results(first), studies.load_results(second)
-    pd.testing.assert_frame_equal(first.table, second.table, check_exact=True)
+    # Version 1 did not keep what these two need.
+    unknown = ["relative_residual", "limited_by"] * bool(
+        first.table["relative_residual"].isna().all()
+    )
+    tables = [results.table.drop(columns=unknown) for results in (first, second)]
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
     np.testing.assert_equal(first.histories, second.histories)
 
 

@@ -1,0 +1,145 @@
+"""The door for studies: many runs on one system, and the checked parts that they are made of."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from emufloat.engine import machine
+from emufloat.engine.machine import LANES, MAX_SEED
+from solvers.diagnosis import Diagnosis, Inquiries
+from solvers.diagnosis.inspection import failing_operations
+from solvers.diagnosis.lines import limiting_line
+from solvers.diagnosis.reasoning import investigate
+from solvers.diagnosis.twins import Inquiry
+from solvers.preconditioners.base import IDENTITY, Preconditioner
+from solvers.preconditioners.given import as_preconditioner, is_pair
+from solvers.result import Result
+from solvers.running.history import MEASURES, first_at_most
+from solvers.running.pool import Pool
+from solvers.running.runs import Run, require_compatible
+from solvers.schedules import FP64, Schedule, as_schedule
+from solvers.settings import (
+    BUILT_IN_LINES,
+    LINES,
+    MAX_ITERATIONS,
+    OTHER_KEYS,
+    PRECISION_KEYS,
+    Settings,
+    checked_variant,
+    lines_of,
+    memory_budget,
+)
+from solvers.solve import solve_one
+from solvers.spectra.extremes import vector_norm
+from solvers.system import System, symmetric_matrix
+from solvers.variants import VARIANTS
+
+__all__ = [
+    "BUILT_IN_LINES",
+    "FP64",
+    "IDENTITY",
+    "LANES",
+    "LINES",
+    "MAX_ITERATIONS",
+    "MAX_SEED",
+    "MEASURES",
+    "OTHER_KEYS",
+    "PRECISION_KEYS",
+    "VARIANTS",
+    "Finished",
+    "Moves",
+    "Preconditioner",
+    "Schedule",
+    "Settings",
+    "System",
+    "as_preconditioner",
+    "as_schedule",
+    "batch_bytes",
+    "batch_key",
+    "checked_variant",
+    "first_at_most",
+    "is_pair",
+    "lines_of",
+    "memory_budget",
+    "moves",
+    "require_compatible",
+    "solve_many",
+    "solve_one",
+    "symmetric_matrix",
+    "vector_norm",
+    "where_it_fails",
+]
+
+
+class Finished(NamedTuple):
+    position: int  # among the jobs
+    result: Result
+    diagnosis: Diagnosis | None = None  # brief: the cause and its evidence, with no cure tried
+    limited_by: str | None = None
+
+
+def _judge(run: Run) -> Inquiry[tuple[Diagnosis | None, str | None]]:
+    diagnosis = yield from investigate(run, brief=True)
+    has_no_level = diagnosis is not None and diagnosis.cause == "singular"
+    return diagnosis, None if has_no_level else (yield from limiting_line(run))
+
+
+def solve_many(
+    system: System,
+    M: Preconditioner,
+    jobs: Sequence[Settings],
+    tick: Callable[[], None] = lambda: None,
+    explain: bool = True,
+    batches: bool = True,
+) -> Iterator[Finished]:
+    """The jobs as they finish. Batching changes no bit. `tick` is called often, and may raise."""
+    pool = Pool(tick, batches)
+    inquiries = Inquiries(pool, _judge)
+    positions = {Run(system, M, settings): index for index, settings in enumerate(jobs)}
+    for run in positions:
+        pool.add(run)
+    for ended in pool.finished():
+        for run, verdict in inquiries.hear(ended) if explain else [(ended, ())]:
+            yield Finished(positions.pop(run), Result(run), *verdict)
+
+
+def batch_key(settings: Settings) -> tuple[Any, tuple[int, ...]]:
+    """Jobs can share a batch if the first part agrees, and should if the second does."""
+    lane = settings.lane()
+    return (settings.variant, lane.shape), lane.costs
+
+
+def batch_bytes(system: System, M: Preconditioner, jobs: Sequence[Settings]) -> int:
+    """About how much memory a full batch of these jobs takes."""
+    run = Run(system, M, jobs[0])
+    emulated = {line for job in jobs for line, one in job.precision.items() if one != FP64}
+    stored = {step.operand for step in run.script.instructions if step.line in emulated}
+    entries = sum(operand.matrix.nnz for operand in map(run.matrix_operand, stored) if operand)
+    return machine.batch_bytes(run.script.program, system.n, entries)
+
+
+class Moves(NamedTuple):
+    """What each line reads and writes in one iteration."""
+
+    values: Counter[str]  # entries of vectors, and numbers
+    entries: Counter[str]  # of matrices
+    matrices: Counter[str]
+
+
+def moves(system: System, M: Preconditioner, settings: Settings) -> Moves:
+    """An arm of a `where` counts as if it were taken at every step."""
+    run, counts = Run(system, M, settings), Moves(Counter(), Counter(), Counter())
+    vectors = run.script.program.vectors
+    for step in run.script.loop:
+        if step.line and step.rounds:
+            registers = [step.out, *set(step.inputs)]
+            counts.values[step.line] += sum(system.n if r in vectors else 1 for r in registers)
+            if operand := run.matrix_operand(step.operand):
+                counts.entries[step.line] += operand.matrix.nnz
+                counts.matrices[step.line] += 1
+    return counts
+
+
+def where_it_fails(result: Result) -> list[str]:
+    """The operation where the harm began, and the one that stopped the run, a sentence each."""
+    return failing_operations(result._run, result.diagnosis) if result.diagnosis else []

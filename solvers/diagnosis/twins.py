@@ -1,0 +1,118 @@
+"""Twins: runs that differ from another in one respect, and how they compare with it.
+
+An inquiry is a generator that asks for twins, and gets them once they end. Written this way, the
+twins of all the runs of a sweep share batches.
+"""
+
+from collections.abc import Generator, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from emufloat.engine.machine import ITERATE, TRUE
+from solvers.running.runs import Run
+from solvers.schedules import FP64, Schedule
+from solvers.settings import Settings
+
+T = TypeVar("T")
+Inquiry = Generator[list[Run], list[Run], T]
+
+# A twin has done better if its residual is this much smaller. Chaos alone does not do that.
+BETTER = 10.0
+_U = 2.0**-53
+
+
+def low_lines(run: Run) -> list[str]:
+    """The lines that compute something, and not in plain fp64; the coarsest come first."""
+    precision = run.settings.precision
+    low = [line for line in run.script.lines if precision[line] != FP64]
+    return sorted(low, key=lambda line: -precision[line].unit_roundoff)
+
+
+def twin(run: Run, changes: Mapping[str, Schedule], **others: Any) -> Run:
+    """The same run but for some lines, going no further than is of use."""
+    defaults: dict[str, Any] = {"rtol": run.settings.rtol or None, "traced_lines": None}
+    settings = replace(run.settings.with_lines(changes), **defaults | others)
+    # Without what has no effect, more runs of a sweep ask for the same twin.
+    scaling = settings.scaling and any(one.has_limited_range for one in settings.schedules)
+    seed = settings.seed * any(one.stochastic for one in settings.schedules)
+    return Run(run.system, run.M, replace(settings, scaling=scaling, seed=seed))
+
+
+def with_only(run: Run, kept: Mapping[str, Schedule], **others: Any) -> Run:
+    """The twin with every other line in fp64."""
+    return twin(run, dict.fromkeys(run.settings.precision, FP64) | dict(kept), **others)
+
+
+def raised(run: Run, lines: Iterable[str]) -> Run:
+    return twin(run, dict.fromkeys(lines, FP64))
+
+
+def in_fp64(run: Run) -> Inquiry[Run]:
+    return (yield [with_only(run, {})])[0] if low_lines(run) else run
+
+
+def as_algorithm2(plain: Run) -> Inquiry[Run]:
+    """The twin of a run in fp64 with the paper's own variant."""
+    standard = Settings.checked(plain.system.n)
+    if plain.settings.variant == standard.variant:
+        return plain
+    return (yield [twin(plain, {}, variant=standard.variant, schedules=standard.schedules)])[0]
+
+
+def gain(other: Run, run: Run) -> float:
+    """How many times smaller the other's residual gets: in norm, or unknown by unknown."""
+    sizes = [(run.least_residual, other.least_residual)]
+    if run.status == other.status == "attained":
+        sizes.append((float(run.progress["level"]), float(other.progress["level"])))
+    with np.errstate(all="ignore"):
+        ratios = np.divide(*np.transpose(sizes))
+    return float(np.max(ratios, where=np.isfinite(sizes).all(axis=1), initial=0.0))
+
+
+def cures(other: Run, run: Run) -> bool:
+    if other.status == "converged":
+        return True
+    ends_well = other.status == "attained" and other.history.made_progress
+    is_bad = run.failed or (run.status == "attained" and not run.history.made_progress)
+    return (ends_well and is_bad and gain(other, run) * BETTER > 1) or gain(other, run) > BETTER
+
+
+def outlasts(other: Run, run: Run) -> bool:
+    """Less than a cure: the run fails, and in as many iterations the other does not."""
+    return run.failed and not other.failed
+
+
+def differs(other: Run, run: Run) -> bool:
+    same_end = (other.status, other.iterations) == (run.status, run.iterations)
+    return not (same_end and np.array_equal(other.x, run.x))
+
+
+def diverged(run: Run) -> bool:
+    """Whether the iterates were running away, so that an overflow would be a mere symptom."""
+    return bool(run.iterations > 1 and run.norms[1 + TRUE, -1] > 1e6 * run.norms[1 + TRUE, 0])
+
+
+def solves_it(run: Run) -> bool:
+    """Whether the iterate with the least residual is a solution, to about float64's accuracy."""
+    recorded = run.norms[:, np.nan_to_num(run.norms[1 + TRUE], nan=np.inf).argmin()]
+    least = min(recorded, run.progress["least"], key=lambda record: record[1 + TRUE])
+    size = run.system.solution_norm or least[1 + ITERATE]
+    return bool(least[1 + TRUE] <= 1e-13 * run.system.norm * size)
+
+
+def is_within(run: Run, roundoffs: float) -> bool:
+    """Whether it levelled off within so many of fp64's roundoffs, unknown by unknown."""
+    level = run.progress["level"]
+    return solves_it(run) and bool(level <= roundoffs * _U * np.abs(run.x).max())
+
+
+def worst_first(twins: Mapping[str, Run]) -> list[str]:
+    """The lines by how badly their twins did."""
+
+    def badness(line: str) -> tuple[bool, float]:
+        other = twins[line]
+        return not other.finished, other.least_residual
+
+    return sorted(twins, key=badness, reverse=True)

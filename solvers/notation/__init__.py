@@ -1,0 +1,9 @@
+"""Two Python functions of statements go in; a `Variant` comes out, which records them as data.
+
+In `v.x = on.x(v.x + v.alpha * v.p)`, `v` holds the variables, and `on.x` is a line: it rounds what
+it reads, and after every operation. docs/variants.md has the whole notation.
+"""
+
+from solvers.notation.terms import nonzero, positive, sqrt, where
+
+__all__ = ["nonzero", "positive", "sqrt", "where"]

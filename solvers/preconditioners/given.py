@@ -1,0 +1,81 @@
+"""Whatever a user passes as M: a matrix or a function for M⁻¹, or a pair for M_L and M_R."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from emufloat.engine.operands import GENERAL, LOWER, UPPER, Operand
+from emufloat.matrices import canonical_matrix, row_of_entries, triangular_matrix
+from solvers.preconditioners.base import IDENTITY, Preconditioner
+from solvers.system import Operator, require_finite
+
+_FORMS = (
+    "M must be None, a solvers.Factor(L) with M = L Lᵀ, a matrix, function or LinearOperator that "
+    "applies M⁻¹, or a pair for M_L and M_R: triangular matrices, or functions for their inverses"
+)
+
+
+def is_pair(M: Any) -> bool:
+    """Two sides, and not the two rows of a small matrix."""
+    return (
+        isinstance(M, tuple | list)
+        and len(M) == 2
+        and any(side is None or callable(side) or np.ndim(side) == 2 for side in M)
+    )
+
+
+def as_preconditioner(M: Any, n: int) -> Preconditioner:
+    if M is None:
+        return IDENTITY
+    if isinstance(M, Preconditioner):
+        for operand in M.operands.values():
+            if isinstance(operand, Operand):
+                _require_rows("M", operand.matrix, n)
+        return M
+    if callable(M) or is_pair(M):
+        left, right = (M, None) if callable(M) else M
+        return Preconditioner(_side("M_L", left, n), _side("M_R", right, n))
+    matrix = _matrix("M", M, n)
+    if len(_triangles(matrix)) == 1:
+        raise ValueError(
+            "M is triangular, but a matrix as M applies M⁻¹ and is symmetric: for M = L Lᵀ, "
+            "pass solvers.Factor(L)"
+        )
+    return Preconditioner({"M⁻¹": Operand(matrix, GENERAL)}, {})
+
+
+def _require_rows(name: str, matrix: scipy.sparse.csr_array, n: int) -> None:
+    if matrix.shape[0] != n:
+        raise ValueError(f"{name} has {matrix.shape[0]} rows, but A has {n}")
+
+
+def _matrix(name: str, value: Any, n: int) -> scipy.sparse.csr_array:
+    if np.ndim(value) != 2:
+        raise ValueError(f"{_FORMS}; not {type(value).__name__} of shape {np.shape(value)}")
+    matrix = canonical_matrix(name, value, square=True)
+    _require_rows(name, matrix, n)
+    require_finite(name, matrix)
+    return matrix
+
+
+def _triangles(matrix: scipy.sparse.csr_array) -> set[int]:
+    """Those in which it has entries off the diagonal."""
+    offsets = matrix.indices - row_of_entries(matrix)
+    return {kind for kind, used in ((LOWER, offsets < 0), (UPPER, offsets > 0)) if used.any()}
+
+
+def _side(name: str, side: Any, n: int) -> dict[str, Any]:
+    if side is None:
+        return {}
+    if callable(side):
+        return {f"{name}⁻¹": Operator.checked(f"{name}⁻¹", side, n)}
+    matrix = _matrix(name, side, n)
+    kinds = _triangles(matrix) or {LOWER if name == "M_L" else UPPER}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"{name} is not triangular: in a pair, a matrix is a factor of M = M_L M_R"
+        )
+    (kind,) = kinds
+    matrix = triangular_matrix(name, matrix, lower=kind == LOWER)
+    return {name: Operand(matrix if kind == LOWER else matrix.T.tocsr(), kind)}

@@ -1,0 +1,66 @@
+"""Watches a run step by step: it keeps variables, and calls the user's callback."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from emufloat.inputs import FloatArray
+from emufloat.naming import unknown_name
+from solvers.notation.scripts import Script
+from solvers.running.batch import Batch
+from solvers.settings import require_memory
+
+
+def checked_names(script: Script, keep: Any) -> tuple[str, ...]:
+    names = tuple(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else (keep,)
+    known = list(dict.fromkeys(script.ends.values()))
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise unknown_name("variable in keep:", name, known)
+    return tuple(dict.fromkeys(names))
+
+
+class Keeper:
+    """Row k has a variable after step k, or after the start for k = 0; NaN if it is not known."""
+
+    def __init__(
+        self,
+        script: Script,
+        n: int,
+        names: Iterable[str],
+        callback: Callable[[FloatArray], Any] | None = None,
+    ) -> None:
+        vectors = script.program.vectors
+        self._shapes = {name: (n,) if script.register(name) in vectors else () for name in names}
+        self._rows: dict[str, list[Any]] = {name: [] for name in self._shapes}
+        self._callback, self._seen = callback, -1
+
+    def require_room(self, steps: int) -> None:
+        size = 8.0 * (steps + 1) * sum(shape[0] if shape else 1 for shape in self._shapes.values())
+        what = f"keeping {', '.join(self._shapes)} for {steps:,} steps"
+        require_memory(size, what, "lower maxiter or keep fewer vectors")
+
+    def __call__(self, batch: Batch, iteration: int, failed_at: int) -> None:
+        if iteration == self._seen:
+            return
+        self._seen, script = iteration, batch.script
+        self.require_room(iteration)
+        for name, shape in self._shapes.items():
+            sets = [pc for pc, variable in script.ends.items() if variable == name]
+            sets = [pc for pc in sets if iteration or pc < script.loop_start]
+            is_known = name == "x" or (sets and not 0 <= failed_at < sets[-1])
+            value = batch.machine.read(script.register(name), 0) if is_known else np.nan
+            self._rows[name].append(np.broadcast_to(value, shape))
+        if self._callback and iteration:
+            self._callback(batch.machine.read(script.solution, 0))
+
+    def rows(self) -> dict[str, FloatArray]:
+        """Once, at the end. Each row is let go as it is copied, so no second copy is held."""
+        arrays = {}
+        for name, rows in self._rows.items():
+            arrays[name] = np.empty((len(rows), *self._shapes[name]))
+            while rows:
+                last = rows.pop()
+                arrays[name][len(rows)] = last
+        return arrays

@@ -1,0 +1,118 @@
+"""The state of a run, and the rules that end it. docs/solvers.md gives them in words."""
+
+from typing import Any
+
+import numpy as np
+
+from emufloat.engine.machine import NORMS, merged
+
+STATUSES = ("running", "converged", "attained", "maxiter", "stalled", "breakdown")
+RUNNING, CONVERGED, ATTAINED, MAXITER, STALLED, BREAKDOWN = range(len(STATUSES))
+
+# The rules are tested at each of a solve's first few iterations, and then at every tenth.
+EARLY_CHECKS, CHECK_EVERY = 5, 10
+# The updated residual is negligible at this share of the true one: in the 2-norm, and in the
+# largest entry of D⁻¹r, which a few equations in other units cannot dominate.
+NEGLIGIBLE, NEGLIGIBLE_BY_UNKNOWN = 0.01, 0.1
+# x is frozen if a step moves it by this share of D⁻¹(b − A x), a lower bound on its error.
+FROZEN = 1e-3
+# A stall, and the end of a run that has levelled off but still moves, take this long at least.
+STALL_WINDOW, LEVEL_WINDOW = 500, 50
+
+_FLAGS = {
+    "live": "it is under way in its batch",
+    "is_last": "no refinement follows this solve",
+    "stops_when_attained": "",
+    "may_stall": "",
+    "starts_at_zero": "",
+    "refreshes": "its variant goes back to b, so a negligible updated residual proves nothing",
+    "levelled": "the updated residual has been negligible",
+    "attained": "and going on gains nothing",
+    "has_sunk": "since its last progress",
+    "switching": "a line's next arithmetic is due",
+}
+_COUNTS = {
+    "age": "the iterations of this solve, which a refinement renews",
+    "progress_age": "when either residual last halved",
+    "true_age": "when the true one did",
+    "refreshed": "how often it has gone back to b since then",
+    "failed_at": "an instruction, or -1",
+    "halt_at": "with the next: an instruction at which to end early",
+    "halt_iteration": "",
+    "switch_step": "the next step at which a schedule switches",
+    **dict.fromkeys(["status", "iteration", "maxiter", "record_every", "last_recorded"], ""),
+    **dict.fromkeys(["recorded", "traced"], "the rows that wait in the batch's buffers"),
+}
+_SIZES = {
+    "target": "the true residual that meets rtol",
+    "gap": "between the residuals, at the last check",
+    "best_true": "at its last halving",
+    "best_updated": "",
+    "level": "the least D⁻¹(b − A x) seen while the updated residual was negligible",
+    "value": "the result of the instruction `failed_at`",
+    "first_updated": "the updated residual at the start",
+    "updated": "and when it was last measured",
+    "switch_share": "the next share of the first at which a schedule switches",
+}
+PROGRESS = np.dtype(
+    [
+        *((name, np.bool_) for name in _FLAGS),
+        *((name, np.int64) for name in _COUNTS),
+        *((name, np.float64) for name in _SIZES),
+        ("least", np.float64, 1 + NORMS),  # the record of the check with the least true residual
+    ],
+    align=True,
+)
+
+
+@merged
+def note_progress(p: Any, true: float, updated: float, sunk: bool) -> None:
+    if true < p.best_true / 2:
+        p.best_true, p.progress_age, p.true_age, p.refreshed = true, p.age, p.age, 0
+    if updated < p.best_updated / 2:
+        p.best_updated, p.progress_age = updated, p.age
+    # A vector that must shrink cannot come back from the floor and still converge.
+    p.has_sunk = sunk or (p.has_sunk and p.age > p.progress_age)
+
+
+@merged
+def _is_stuck(p: Any) -> bool:
+    last_gain = p.true_age if p.refreshes else p.progress_age
+    return p.age - last_gain >= max(LEVEL_WINDOW, last_gain // 2)
+
+
+@merged
+def may_have_levelled(p: Any, true: float, updated: float) -> bool:
+    """The test in the 2-norm. In some variants the updated residual only becomes mere noise."""
+    if p.attained or (p.iteration == 0 and p.starts_at_zero) or not true < np.inf:
+        return False
+    is_noise = p.gap >= 0.1 * true if p.refreshes else p.gap >= 0.01 * true and _is_stuck(p)
+    return updated <= NEGLIGIBLE * true or (is_noise and p.is_last)
+
+
+@merged
+def note_level(p: Any, is_negligible: bool, true: float, updated: float, moved: float) -> None:
+    """The tests unknown by unknown. x has settled once a step moves it by less than its error."""
+    p.level = min(p.level, true)
+    if not p.is_last:  # The next solve will make up for an early end.
+        p.levelled = p.attained = True
+    elif p.refreshes:
+        p.levelled = True
+    elif is_negligible and updated <= NEGLIGIBLE_BY_UNKNOWN * true:
+        p.levelled, p.attained = True, moved <= true
+    elif _is_stuck(p) and moved <= FROZEN * true:
+        p.levelled = True
+
+
+@merged
+def status_of(p: Any) -> int:
+    """By all the rules but that for convergence."""
+    out_of_steps, failed = p.iteration >= p.maxiter, p.failed_at >= 0
+    has_tried = _is_stuck(p) and (p.refreshed >= 2 or not p.refreshes)
+    p.attained |= p.levelled and (failed or has_tried)
+    if p.attained and (out_of_steps or failed or p.stops_when_attained):
+        return ATTAINED
+    if out_of_steps or failed:
+        return MAXITER if out_of_steps else BREAKDOWN
+    is_hopeless = p.has_sunk and p.age - p.progress_age >= max(STALL_WINDOW, p.progress_age)
+    return STALLED if p.may_stall and is_hopeless and p.switch_step > p.maxiter else RUNNING
