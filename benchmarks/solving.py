@@ -17,6 +17,17 @@ from benchmarks.timing import Row, at_most, best_times, faster
 
 FIELD_WIDTHS = {"fp64": None, "fp32": (8, 23), "fp16": (5, 10), "bf16": (8, 7)}
 WIDE_RANGE = ["fp32", "tf32", "bf16", "e8m16"]
+# A spec for every line, with options that are switched on, and the most it may cost beside fp64.
+COST_LIMITS = {
+    ("fp32",): None,
+    ("fp32:fma",): 2,
+    ("fp32:down",): 2.5,
+    ("t38",): 3,
+    ("t50",): None,
+    ("fp32:stochastic",): 3.5,
+    ("fp32", "scaling"): None,
+    ("fp32", "trace"): 3.5,
+}
 
 
 def _pychop_run(problem: Any, left: Callable[..., Any], right: Callable[..., Any]) -> list[Any]:
@@ -78,20 +89,23 @@ def poisson_rows(iterations: int = 200) -> Iterator[Row]:
 
 def cost_rows() -> Iterator[Row]:
     """What each choice of arithmetic or option costs one run."""
-    problem = studies.load_problem("poisson2d:100")
+    problem = studies.load_problem("poisson2d:120")
     M = solvers.ichol(problem.A)
     run = partial(solvers.pcg, problem.A, problem.b, M, rtol=0, maxiter=100, record_every=10)
+    contenders = [
+        partial(run, precision={"working": spec}, **dict.fromkeys(options, True))
+        for spec, *options in COST_LIMITS
+    ]
+    native, *times = best_times(run, *contenders, rounds=7)
+    for ((spec, *options), limit), seconds in zip(COST_LIMITS.items(), times, strict=True):
+        work = f"every line in `{spec}`" + "".join(f", `{option}=True`" for option in options)
+        if limit:
+            yield at_most(work, "the same run in fp64", seconds, native, limit)
+        else:
+            yield Row(work, "the same run in fp64", f"{seconds / native:.1f}×")
 
-    def every_line(spec: str, **options: bool) -> partial[object]:
-        return partial(run, precision={"working": spec}, **options)
-
-    choices = {
-        f"`{spec}`": every_line(spec) for spec in ("fp32", "t40", "fp32:up", "fp32:stochastic")
-    }
-    choices |= {
-        f"`fp32`, `{option}=True`": every_line("fp32", **{option: True})
-        for option in ("scaling", "trace")
-    }
-    native, *times = best_times(run, *choices.values(), rounds=5)
-    for choice, seconds in zip(choices, times, strict=True):
-        yield Row(f"every line in {choice}", "the same run in fp64", f"{seconds / native:.1f}×")
+    large = scipy.sparse.csr_matrix(studies.load_problem("poisson2d:316").A)
+    ours, theirs = best_times(
+        partial(solvers.ichol, large), partial(ilupp.IChol0Preconditioner, large), rounds=30
+    )
+    yield at_most("`ichol` of `poisson2d:316`", "ilupp", ours, theirs, 3)

@@ -79,7 +79,7 @@ def describe(value: float, spec: str | Format | Arithmetic, seed: int = 0) -> Ro
     >>> describe(0.1, "e5m2")[1:5]
     (0.09375, ('0', '01011', '10'), 0.09375, 0.109375)
     """
-    numbers, value = _scalar_format(spec), float(value)
+    numbers, value = as_spec(spec).format, float(value)
     rounded, fields = float(chop(value, spec, seed=seed)), None
     if _has_layout(numbers) and not (math.isnan(rounded) and numbers.specials == "finite"):
         text = f"{encode(rounded, numbers):0{numbers.bits}b}"
@@ -102,12 +102,8 @@ def _has_layout(numbers: Format) -> bool:
     return numbers.exponent_codes == 2 ** (numbers.bits - numbers.precision)
 
 
-def _scalar_format(spec: Any) -> Format:
-    return as_spec(spec).format
-
-
 def _laid_out(spec: Any) -> Format:
-    numbers = _scalar_format(spec)
+    numbers = as_spec(spec).format
     if not _has_layout(numbers):
         raise ValueError(
             f"{numbers} has no bit layout: its range takes {numbers.exponent_codes} exponent "

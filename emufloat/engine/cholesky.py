@@ -21,8 +21,14 @@ Compressed = tuple[Array, Array, Array]
 def compressed(matrix: scipy.sparse.csr_array) -> Compressed:
     if matrix.nnz >= 2**31:
         raise ValueError(f"a matrix of {matrix.nnz:,} entries is past the limit of {2**31 - 1:,}")
-    starts, indices = (np.require(x, np.int32, "CAW") for x in (matrix.indptr, matrix.indices))
-    return starts.view(np.uint32), indices.view(np.uint32), np.require(matrix.data, float, "CAW")
+    starts, indices = (
+        np.require(x, np.int32, ["C", "A", "W"]) for x in (matrix.indptr, matrix.indices)
+    )
+    return (
+        starts.view(np.uint32),
+        indices.view(np.uint32),
+        np.require(matrix.data, float, ["C", "A", "W"]),
+    )
 
 
 def empty_matrix(n: int, room: int) -> Compressed:

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import logging
 from collections.abc import Callable, Iterator
-from functools import cache, wraps
+from functools import cache, update_wrapper, wraps
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeVar, cast
@@ -99,6 +99,9 @@ class _Part(JITCodeLibrary):
 
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
 
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -156,6 +159,24 @@ def _uncached(function: Function, **options: Any) -> Function:
 def internal(function: Function) -> Function:
     """Compile a function that only compiled code calls; it is cached within its callers."""
     return _uncached(function)
+
+
+class _Kernel:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._alone, self._part = compiled(function), apart(function)
+        update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._alone(*arguments)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.typeof(self._part)
+
+
+def kernel(function: Function) -> Function:
+    """`compiled` for Python and `apart` for compiled code, so that neither pays for the other."""
+    return cast(Function, _Kernel(function))
 
 
 def apart(function: Function) -> Function:

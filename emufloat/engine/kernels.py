@@ -9,7 +9,7 @@ from functools import lru_cache
 from emufloat.engine import exact, slices
 from emufloat.engine import operations as op
 from emufloat.engine import unit as layout
-from emufloat.engine.jit import apart, compiled, internal
+from emufloat.engine.jit import apart, compiled, internal, kernel
 from emufloat.engine.simd import LANES, Floats, Ints
 from emufloat.engine.slices import (
     at_columns,
@@ -113,16 +113,6 @@ def operate(unit: Array, operation: int, a: Floats, b: Floats, c: Floats, place:
     return op.fused(unit, a, b, c, place)
 
 
-@compiled
-def elementwise(unit: Array, operation: int, a: Array, b: Array, c: Array, out: Array) -> None:
-    """An operation on arrays that are already rounded."""
-    size = len(out)
-    for start in range(0, size, LANES):
-        first, second = load_within(a, start, size), load_within(b, start, size)
-        third, place = load_within(c, start, size), pack_place(start, size, 1)
-        store_within(out, start, size, operate(unit, operation, first, second, third, place))
-
-
 @internal
 def round_vector(unit: Array, x: Array, out: Array, summary: Array) -> None:
     """out = x, rounded."""
@@ -174,7 +164,7 @@ def _dot_by_packs(unit: Array, x: Array, y: Array, same: bool, terms: int) -> Fl
     return total
 
 
-@compiled
+@kernel
 def dot(unit: Array, x: Array, y: Array, same: bool, summary: Array) -> None:
     """The inner product of x and y. If they are the `same` vector, it is rounded once."""
     width, summation = unit[0, layout.WIDTH], unit[0, layout.SUMMATION]
@@ -196,7 +186,30 @@ def dot(unit: Array, x: Array, y: Array, same: bool, summary: Array) -> None:
     store(summary, 0, op.narrowed(unit, total, place + RESULT))
 
 
-@compiled
+@apart
+def _other_sum(
+    unit: Array,
+    matrix: Array,
+    index: int,
+    entry: int,
+    terms: int,
+    x: Array,
+    sign: float,
+    total: Floats,
+    place: Ints,
+) -> Floats:
+    """Take in the first terms of a slice, by a sum that is not recursive."""
+    _, height, stored = slice_shape(matrix, index)
+    for term in range(terms):
+        a, b = coefficients(matrix, entry, height), at_columns(matrix, entry, height, x)
+        total = with_term(unit, total, a, b, sign, term, place)
+        entry, place = entry + stored, place + TERM
+    if unit[0, layout.SUMMATION] == layout.PAIRWISE:
+        total = with_partial_sums(unit, total, sign, terms, place)
+    return total
+
+
+@kernel
 def product(unit: Array, matrix: Array, x: Array, out: Array, summary: Array) -> None:
     """out = matrix @ x, where x is already rounded."""
     summation, peak = unit[0, layout.SUMMATION], filled(0.0)
@@ -204,22 +217,21 @@ def product(unit: Array, matrix: Array, x: Array, out: Array, summary: Array) ->
     for index in range(matrix[slices.SLICE_COUNT]):
         terms, height, stored = slice_shape(matrix, index)
         total, place = filled(0.0), slice_place(matrix, row, height)
-        for term in range(terms):
-            a, b = coefficients(matrix, entry, height), at_columns(matrix, entry, height, x)
-            if summation == layout.RECURSIVE:
+        if summation == layout.RECURSIVE:
+            for _ in range(terms):
+                a, b = coefficients(matrix, entry, height), at_columns(matrix, entry, height, x)
                 total = plus_product(unit, total, a, b, place)
-            else:
-                total = with_term(unit, total, a, b, 1.0, term, place)
-            entry, place = entry + stored, place + TERM
-        if summation == layout.PAIRWISE:
-            total = with_partial_sums(unit, total, 1.0, terms, place)
+                entry, place = entry + stored, place + TERM
+        else:
+            total = _other_sum(unit, matrix, index, entry, terms, x, 1.0, total, place)
+            entry, place = entry + terms * stored, place + terms * TERM
         total = op.narrowed(unit, total, place + RESULT)
         store_rows(matrix, row, height, out, total)
         row, peak = row + stored, raised_peak(peak, total)
     store(summary, 0, run_peak(peak, matrix[slices.WIDTH]))
 
 
-@compiled
+@kernel
 def solve(unit: Array, matrix: Array, b: Array, out: Array, summary: Array) -> None:
     """out = matrix⁻¹ b for a triangular matrix; `out` may be `b`."""
     summation, peak = unit[0, layout.SUMMATION], filled(0.0)
@@ -228,15 +240,14 @@ def solve(unit: Array, matrix: Array, b: Array, out: Array, summary: Array) -> N
         terms, height, stored = slice_shape(matrix, index)
         place = slice_place(matrix, row, height)
         total = op.rounded(unit, at_rows(matrix, row, height, b), place + FIRST_OPERAND)
-        for term in range(terms - 1):
-            a, known = coefficients(matrix, entry, height), at_columns(matrix, entry, height, out)
-            if summation == layout.RECURSIVE:
-                total = minus_product(unit, total, a, known, place)
-            else:
-                total = with_term(unit, total, a, known, -1.0, term, place)
-            entry, place = entry + stored, place + TERM
-        if summation == layout.PAIRWISE:
-            total = with_partial_sums(unit, total, -1.0, terms - 1, place)
+        if summation == layout.RECURSIVE:
+            for _ in range(terms - 1):
+                a, x = coefficients(matrix, entry, height), at_columns(matrix, entry, height, out)
+                total = minus_product(unit, total, a, x, place)
+                entry, place = entry + stored, place + TERM
+        else:
+            total = _other_sum(unit, matrix, index, entry, terms - 1, out, -1.0, total, place)
+            entry, place = entry + (terms - 1) * stored, place + (terms - 1) * TERM
         total = op.divide(unit, total, coefficients(matrix, entry, height), place + RESULT)
         store_rows(matrix, row, height, out, total)
         row, entry, peak = row + stored, entry + stored, raised_peak(peak, total)

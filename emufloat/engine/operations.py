@@ -6,6 +6,7 @@ Operands must already be numbers of the format or of the accumulator.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from emufloat.engine import carries, exact, shortcuts
 from emufloat.engine import unit as layout
@@ -88,7 +89,7 @@ def _by_tier(
     grid, tier = _grid_of(operation, unit), _tier_of(operation, unit)
 
     def beyond_short() -> Floats:
-        arguments = (unit, place.broadcast(), *operands)
+        arguments: tuple[Any, ...] = (unit, place.broadcast(), *operands)
         if operation in (exact.ADD, exact.SUB, exact.MUL):  # Only these are worth their length.
             return _at_a_glance(operation, *arguments)
         routine = partial(_AT_A_GLANCE[operation], *arguments)
@@ -195,7 +196,7 @@ def rounded_by_carry(unit: Memory, x: Floats, place: Ints) -> Floats:
 
 
 @traced
-def rounded_at_random(unit: Memory, x: Floats, place: Ints, ahead: Ints) -> Floats:
+def rounded_at_random(unit: Memory, x: Floats, place: Ints, ahead: Any) -> Floats:
     """x is at `place + ahead`, of which only the second changes within a loop."""
     grid = Grid(unit, layout.FORMAT_GRID)
     draw = random_bits(grid.shared(layout.KEY), place, ahead)

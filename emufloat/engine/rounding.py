@@ -18,7 +18,6 @@ class Grid:
 
     unit: Memory
     start: Ints | int
-    modes: tuple[str, ...] = ROUNDINGS  # No code is written for the others.
 
     def ints(self, field: int) -> Ints:
         return self.unit.fixed.pack((self.start + field) * LANES)
@@ -31,8 +30,7 @@ class Grid:
         return self.unit.fixed.pack(pack * LANES)
 
     def mode_is(self, name: str) -> Mask:
-        mode = self.shared(layout.MODE)
-        return mode == ROUNDINGS.index(name) if name in self.modes else mode != mode
+        return self.shared(layout.MODE) == ROUNDINGS.index(name)
 
 
 class Exact(NamedTuple):

@@ -2,7 +2,7 @@
 
 from emufloat.engine import unit as layout
 from emufloat.engine.bridge import traced
-from emufloat.engine.jit import apart, internal
+from emufloat.engine.jit import inlined
 from emufloat.engine.operations import add, fused, multiply, subtract
 from emufloat.engine.simd import LANES, Floats, Ints, branch
 from emufloat.engine.vectors import TERM, Array, as_floats, filled, load_ints, store
@@ -32,12 +32,12 @@ def minus_product(unit: Array, total: Floats, a: Floats, x: Floats, place: Ints)
     )
 
 
-@internal
+@inlined
 def _partial(unit: Array, level: int) -> Floats:
     return as_floats(load_ints(unit, (layout.PARTIAL_SUMS + level) * LANES))
 
 
-@apart
+@inlined
 def with_term(
     unit: Array, total: Floats, a: Floats, x: Floats, sign: float, term: int, place: Ints
 ) -> Floats:
@@ -62,7 +62,7 @@ def with_term(
     return total
 
 
-@apart
+@inlined
 def with_partial_sums(unit: Array, total: Floats, sign: float, terms: int, place: Ints) -> Floats:
     """Finish a pairwise sum of `terms` products."""
     if terms == 0:

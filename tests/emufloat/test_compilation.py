@@ -59,9 +59,9 @@ def test_the_bits_are_the_same_without_avx512_and_without_fma(tmp_path):
 
 @on_x86
 def test_the_kernels_are_vector_code():
-    emufloat.Arithmetic("fp16:sum=pairwise").matvec([[1.0]], [1.0])  # No other kernel serves.
     # Cached code cannot be inspected, so this compiles a copy.
-    kernel = numba.njit(kernels.product.signatures[:1], _nrt=False)(kernels.product.py_func)
+    signature = (numba.int64[:, ::1], numba.int64[::1], *[numba.float64[::1]] * 3)
+    kernel = numba.njit([signature], _nrt=False)(kernels.product.__wrapped__)
     code = kernel.inspect_asm(kernel.signatures[0])
     assert re.search("addpd", code) and re.search("mulpd", code)
     assert not re.search("(add|mul)sd", code)

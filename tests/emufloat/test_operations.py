@@ -13,8 +13,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from emufloat import Arithmetic, Format, chop
+from emufloat.engine import kernels
+from emufloat.engine import unit as layout
+from emufloat.engine.randomness import derive_key
+from emufloat.engine.vectors import TERM
 from emufloat.formats import parse_format
-from emufloat.specs import ROUNDINGS
+from emufloat.specs import ROUNDINGS, as_spec
 from tests.emufloat.operands import aimed, all_numbers
 from tests.oracles import ARITY, MPFR_MODES, Fractions, Mpfr, same_bits
 
@@ -35,7 +39,7 @@ rules = st.sampled_from(["", "", ":ftz", ":nosub", ":sat", ":ftz:sat"])
 
 
 def check(oracle, name, operands):
-    """The quick path and the counting one must both give the oracle's bits."""
+    """With and without counting, which may take different tiers, the bits are the oracle's."""
     expected = [oracle(name, *row) for row in zip(*operands, strict=True)]
     for count in (False, True):
         arithmetic = Arithmetic(oracle.spec, count=count)
@@ -87,9 +91,11 @@ def test_short_ways_to_round_give_the_bits_of_the_whole_rule(mode, numbers, rule
     anything = rng.integers(-(2**63), 2**63, 64).view(float)
     odd_nans = np.array([2**63 - 1, -1] * 4).view(float)
     x = np.concatenate([near.ravel(), -near.ravel(), anything, odd_nans, rng.uniform(-2, 2, 400)])
-    # Counting events forces the whole rule.
-    short, whole = (Arithmetic(f"{numbers}:{mode}{rule}", seed, count) for count in (False, True))
-    assert same_bits(short.round(x), whole.round(x)).all()
+    spec = as_spec(f"{numbers}:{mode}{rule}")
+    unit, whole = layout.make_unit([spec]), np.empty_like(x)
+    unit[layout.KEY], unit[0, layout.ROUNDING_TIER] = derive_key(seed, 0, 0), layout.EXACT
+    kernels.round_array(unit, kernels.BY_TIER, x, whole)
+    assert same_bits(Arithmetic(spec, seed).round(x), whole).all()
 
 
 def test_directed_addition_sees_a_far_smaller_operand():
@@ -204,16 +210,20 @@ def test_stochastic_probabilities(spec, name, operands, low, high, chance, count
     assert abs((got == high).mean() - chance) <= 4.5 * math.sqrt(chance * (1 - chance) / n)
 
 
-@pytest.mark.parametrize("bits", [1, 2, 3])
-def test_few_random_bits_give_the_chances_of_gfloat(bits):
-    info, draws = gfloat.formats.format_info_ocp_e5m2, 4000
-    x = np.concatenate([np.arange(-48, 48) * 2.0**-21, 1 + np.arange(64) / 128])
-    mode = gfloat.RoundMode.Stochastic
-    theirs = np.array(
-        [[gfloat.round_float(info, v, mode, False, r, bits) for v in x] for r in range(2**bits)]
-    )
-    ours = chop(np.tile(x, (draws, 1)), f"e5m2:stochastic:bits={bits}", seed=bits)
-    assert (abs(ours.mean(0) - theirs.mean(0)) <= 4.5 * theirs.std(0) / math.sqrt(draws)).all()
+@pytest.mark.parametrize("count", [False, True])
+@pytest.mark.parametrize("bits", [1, 2, 3, 8, 30, 52])
+def test_few_random_bits_round_as_gfloat_does_with_the_same_bits(bits, count):
+    ties = np.concatenate([np.arange(-48, 48) * 2.0**-21, 1 + np.arange(64) / 128])
+    anything = np.random.default_rng(bits).standard_normal(999) * 8.0 ** (np.arange(999) % 14 - 7)
+    x = np.concatenate([np.tile(ties, 16), anything])
+    # The draws of the first call, by element. gfloat goes outward on a high draw, not a low one.
+    draws = [~derive_key(7, 0, 0, i * TERM) % 2**64 >> 64 - bits for i in range(len(x))]
+    info, mode = gfloat.formats.format_info_ocp_e5m2, gfloat.RoundMode.Stochastic
+    expected = [
+        gfloat.round_float(info, value, mode, False, draw, bits)
+        for value, draw in zip(x, draws, strict=True)
+    ]
+    assert same_bits(Arithmetic(f"e5m2:bits={bits}", 7, count).round(x), expected).all()
 
 
 def test_stochastic_streams():
@@ -227,7 +237,5 @@ def test_stochastic_streams():
 
 
 def test_the_generator_is_splitmix64():
-    from emufloat.engine.randomness import derive_key
-
     published = [6457827717110365317, 3203168211198807973, 9817491932198370423]
     assert [derive_key(1234567, i) % 2**64 for i in range(3)] == published
