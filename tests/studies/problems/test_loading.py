@@ -31,19 +31,19 @@ def test_the_stored_precision_is_passed_on(store, dtype):
     assert studies.read_matrix("k").dtype == np.float64
 
 
-@pytest.mark.xfail(reason="Problem checks its float64 copy of A again")
+@pytest.mark.xfail(reason="ichol checks a float64 copy of A again")
 @pytest.mark.parametrize("store", STORES)
 def test_float32_may_be_one_ulp_from_symmetric(store):
     Path("k").write_bytes(STORES[store](SINGLE))
     with pytest.warns(UserWarning, match="symmetric only up to rounding"):
         problem = studies.load_problem("k")
     assert np.array_equal(sparse.csr_array(problem.A).toarray(), SINGLE)
-    Path("k").write_bytes(STORES[store](SINGLE.astype(float)))
+    Path("k").write_bytes(STORES[store](SPD + np.tri(3, k=-1) * 1e-6))
     with pytest.raises(ValueError, match="not symmetric"):
         studies.load_problem("k")
 
 
-@pytest.mark.xfail(reason="Problem checks its float64 copy of A again")
+@pytest.mark.xfail(reason="ichol checks a float64 copy of A again")
 def test_float32_through_the_commands(cli):
     np.save("k.npy", SINGLE)
     assert "symmetric only up to rounding" in cli("solve k.npy --save run.npz").err
