@@ -132,7 +132,11 @@ class System:
     def with_rhs(self, b: FloatArray, x_true: FloatArray | None = None) -> System:
         """A system with the same matrix and layouts, and a zero start."""
         other = System.__new__(System)
-        known = {name: value for name, value in vars(self).items() if name in ("norm", "diagonal")}
+        known = {
+            name: value
+            for name, value in vars(self).items()
+            if name in ("norm", "diagonal", "row_sums")
+        }
         vars(other).update(known, operand=self.operand, n=self.n, shared_twins={})
         other.b, other.x0, other.x_true = b, np.zeros(self.n), x_true
         return other
@@ -170,6 +174,19 @@ class System:
         """The magnitudes on A's diagonal; ‖A‖ stands in for a zero, and for those of a function."""
         sizes = np.zeros(self.n) if self.matrix is None else abs(self.matrix.diagonal())
         return sizes if sizes.all() else np.where(sizes > 0, sizes, self.norm or 1.0)
+
+    @cached_property
+    def row_sums(self) -> FloatArray:
+        """Those of |A|. A residual divided by them is a lower bound on the largest error in x."""
+        return (
+            self.diagonal
+            if self.matrix is None
+            else np.maximum(abs(self.matrix).sum(axis=1), self.diagonal)
+        )
+
+    @cached_property
+    def has_mixed_units(self) -> bool:
+        return bool(self.diagonal.max() > 1e6 * self.diagonal.min())
 
     @cached_property
     def b_norm(self) -> float:

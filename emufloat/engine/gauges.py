@@ -33,12 +33,13 @@ class Gauges(NamedTuple):
     through_factor: bool  # whether the updated residual is L times its register
     by_caller: bool  # whether the caller measures, since it has functions for matrices
     matrices: Array  # the headers of A and L
-    diagonal: Array  # the magnitudes on A's diagonal, or stand-ins for them
+    inverse_row_sums: Array
     truth: Array  # x and b − A x
     truth_peak: float
     partial_sums: Array  # (norm, row modulo 8 and run)
     scales: Array  # (norm, lane)
     norms: Array  # (norm, run): the result
+    peaks: Array  # (peak, run): that of `measure_by_unknown`
 
 
 @compiled
@@ -70,23 +71,26 @@ def measure(m: State, g: Gauges) -> int:
     return 0
 
 
-@merged
-def unknown_by_unknown(m: State, g: Gauges, run: int) -> tuple[float, float, float]:
-    """After `measure`: the largest entries of D⁻¹ times each residual, and of the last step.
+@internal
+def measure_by_unknown(m: State, g: Gauges) -> None:
+    """After `measure`, fill `g.peaks`: the largest entries of D⁻¹(b − A x), D⁻¹r and the last step.
 
-    D is A's diagonal, so all three are in the units of x, whatever those of the equations.
+    D has the row sums of |A|, so all three are in the units of x, whatever the equations'.
     """
     x, before = m.vectors[m.slots[g.solution]], m.vectors[m.slots[g.previous]]
     high, r = m.vectors[TRUE_HIGH], m.vectors[m.slots[g.updated]]
     if g.through_factor:
         r = m.vectors[UPDATED_HIGH]
-    true = updated = moved = 0.0
-    for i in range(len(g.diagonal)):
-        at = i * m.width + run
-        true = max(true, abs(high[at]) / g.diagonal[i])
-        updated = max(updated, abs(r[at]) / g.diagonal[i])
-        moved = max(moved, abs(x[at] - before[at]))
-    return true, updated, moved
+    true = updated = moved = filled(0.0)
+    for start in range(0, len(x), LANES):
+        weights = load_shared(g.inverse_row_sums, start, m.width)
+        true = raised_peak(true, load(high, start) * weights)
+        updated = raised_peak(updated, load(r, start) * weights)
+        moved = raised_peak(moved, load(x, start) - load(before, start))
+    at = 0
+    for peak in (true, updated, moved):
+        store(g.peaks, at, run_peak(peak, m.width))
+        at += LANES
 
 
 @internal

@@ -29,7 +29,7 @@ from emufloat.engine.gauges import (
     UPDATED,
     Gauges,
     measure,
-    unknown_by_unknown,
+    measure_by_unknown,
 )
 from emufloat.engine.interpreter import execute
 from emufloat.engine.jit import compiled, internal, merged
@@ -68,10 +68,10 @@ __all__ = [
     "execute",
     "internal",
     "measure",
+    "measure_by_unknown",
     "merged",
     "outcome",
     "tick",
-    "unknown_by_unknown",
     "write_trace",
 ]
 
@@ -253,7 +253,7 @@ class Machine:
         self,
         registers: Sequence[int],
         matrices: Sequence[Any],
-        diagonal: FloatArray,
+        row_sums: FloatArray,
         truth: FloatArray,
         by_caller: Callable[[FloatArray, FloatArray], Any] | None,
     ) -> Gauges:
@@ -272,12 +272,13 @@ class Machine:
                 len(matrices) > 1,
                 by_caller is not None,
                 headers,
-                diagonal,
+                np.pad(1 / np.maximum(row_sums, 2.0**-1022), padding),
                 np.pad(truth, ((0, 0), padding)) if padding[1] else truth,
                 float(np.abs(truth[0]).max()),
                 aligned_zeros(NORMS, LANES * LANES),
                 aligned_zeros(NORMS + 1, LANES),
                 np.zeros((NORMS, LANES)),
+                aligned_zeros(3, LANES),
             )
         )
         return self._gauges

@@ -21,15 +21,18 @@ def _widened(run: Run, lines: list[str]) -> dict[str, Schedule]:
     return {line: run.settings.precision[line].with_unlimited_range() for line in lines}
 
 
-def _first_that_matters(run: Run, lines: list[str]) -> Inquiry[tuple[str, Run]]:
+def _first_that_matters(run: Run, lines: list[str]) -> Inquiry[tuple[str | None, Run]]:
     """The first of these lines without whose arithmetic the run is another, and that twin."""
     tried = []
     for line in lines:
-        tried.append((line, (yield [twins.raised(run, [line])])[0]))
-        if twins.differs(tried[-1][1], run):
-            return tried[-1]
+        (other,) = yield [twins.raised(run, [line])]
+        if twins.differs(other, run):
+            return line, other
+        tried.append((line, other))
+    # A run that fails at once shows nothing but the place where it does.
     failed_at = run.progress["failed_at"]
-    return next((pair for pair in tried if pair[1].progress["failed_at"] != failed_at), tried[0])
+    moved = (pair for pair in tried if pair[1].progress["failed_at"] != failed_at)
+    return next(moved if run.iterations == 0 else iter(()), (None, tried[0][1]))
 
 
 def blame_range(run: Run, brief: bool) -> Inquiry[Diagnosis | None]:
@@ -87,19 +90,20 @@ def explain_range(
 ) -> Inquiry[Diagnosis]:
     """The first harm sets the cause. In full, its line is verified and cures are tried."""
     harm, advice = harms[0], ""
+    line: str | None = harm.line
     if not brief:
         alike = [other for other in harms if other.cause == harm.cause]
         line, _ = yield from _first_that_matters(run, list(dict.fromkeys(h.line for h in alike)))
-        harm = next(other for other in alike if other.line == line)
+        harm = next((other for other in alike if other.line == line), harm)
         proof = proof or (yield [twin(run, _widened(run, twins.low_lines(run)))])[0]
-        advice = yield from _range_advice(run, line, proof)
+        advice = yield from _range_advice(run, harm.line, proof)
     course = f"The run {ending(run)}."
     if run.status == "breakdown":
         then = "Then" if harm.fatal else "In the end"
         course = f"{then} {last_symptom(run)}: the run {ending(run)}."
     compared = f"With the same precision but unlimited range, it {ending(proof)}." if proof else ""
     message = sentences(harm.event, course, compared, advice)
-    return Diagnosis(harm.cause, harm.line, harm.iteration, message, harm.site)
+    return Diagnosis(harm.cause, line, harm.iteration, message, harm.site)
 
 
 def _range_advice(run: Run, line: str, proof: Run) -> Inquiry[str]:
@@ -164,9 +168,10 @@ def blame_precision(run: Run, plain: Run, brief: bool) -> Inquiry[Diagnosis]:
             )
 
     guilty, better = ranked, plain
+    first: str | None = ranked[0]
     if not brief and len(ranked) > 1:
         first, single = yield from _first_that_matters(run, ranked[:1] if finding else ranked)
-        ranked = [first, *(line for line in ranked if line != first)]
+        ranked.sort(key=lambda line: line != first)
         tried = [single]
         if not cures(single, run):
             tried += yield [
@@ -185,7 +190,7 @@ def blame_precision(run: Run, plain: Run, brief: bool) -> Inquiry[Diagnosis]:
     )
     course = f"The run {ending(run)}. With {listed(guilty)} in fp64, it {ending(better)}."
     advice = f"Try more precision for {listed(guilty)}." * cures(better, run)
-    return Diagnosis(cause, line, iteration, sentences(finding, symptom, course, advice), site)
+    return Diagnosis(cause, first, iteration, sentences(finding, symptom, course, advice), site)
 
 
 def limiting_line(run: Run) -> Inquiry[str | None]:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from emufloat.engine import program as ops
+from emufloat.engine.machine import ITERATE
+from emufloat.inputs import FloatArray
 from solvers.diagnosis import ranges, twins
 from solvers.diagnosis.twins import Inquiry
 from solvers.diagnosis.verdict import (
@@ -19,6 +21,7 @@ from solvers.diagnosis.verdict import (
 )
 from solvers.preconditioners.factors import Factor
 from solvers.running.runs import Run
+from solvers.spectra.extremes import vector_norm
 
 # A function may well compute in fp32 inside.
 _ASYMMETRY = 1e-5
@@ -50,11 +53,26 @@ def asymmetry(run: Run) -> Diagnosis | None:
     return None
 
 
+def _rules_out_a_solution(exact: Run, z: FloatArray) -> bool:
+    """If A x = b, then zᵀb = (A z)ᵀx; the iterate with the least residual tells the size of x."""
+    system = exact.system
+    if not system.is_null(z):
+        return False
+    z = z / np.abs(z).max()
+    part, whole = abs((z * system.b).sum()), vector_norm(z) * system.b_norm
+    most = vector_norm(system.times(z)) * exact.progress["least"][1 + ITERATE] + 2.0**-50 * whole
+    return bool(part > min(10 * most, 1e-3 * whole))
+
+
 def singularity(run: Run, exact: Run) -> Diagnosis | None:
     """CG runs away along a null vector of A if b has a part there, or meets one as its direction."""
-    if exact.status == "converged" or twins.solves_it(exact):
+    system = run.system
+    is_given = system.x_true is not None and vector_norm(system.truth[1]) <= 1e-3 * system.b_norm
+    if is_given or exact.status == "converged" or twins.solves_it(exact):
         return None
-    if not any(run.system.is_null(z) for z in (exact.x, exact.direction) if z is not None):
+    if not any(
+        _rules_out_a_solution(exact, z) for z in (exact.x, exact.direction) if z is not None
+    ):
         return None
     finding = (
         "A is singular to working precision, and b is not in its range, so the system has no "
@@ -71,6 +89,7 @@ def tolerance(run: Run, exact: Run) -> Diagnosis:
     digit = 10.0 ** math.floor(math.log10(reached))
     finding = f"rtol = {run.settings.rtol:g} is below what fp64 attains on this system."
     advice = f"Try rtol={(math.floor(reached / digit) + 1) * digit:.0e}, which this run meets."
+    advice *= reached < 0.1
     return Diagnosis(
         "tolerance", None, onset(run)[0], sentences(finding, _course(run, exact), advice)
     )

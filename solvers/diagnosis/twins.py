@@ -99,7 +99,8 @@ def solves_it(run: Run) -> bool:
     recorded = run.norms[:, np.nan_to_num(run.norms[1 + TRUE], nan=np.inf).argmin()]
     least = min(recorded, run.progress["least"], key=lambda record: record[1 + TRUE])
     size = run.system.solution_norm or least[1 + ITERATE]
-    return bool(least[1 + TRUE] <= 1e-13 * run.system.norm * size)
+    # An iterate that has run away has a small backward error whatever its residual.
+    return bool(least[1 + TRUE] <= min(1e-13 * run.system.norm * size, 1e-3 * run.system.b_norm))
 
 
 def is_within(run: Run, roundoffs: float) -> bool:

@@ -37,7 +37,7 @@ class Batch:
         self._gauges = self.machine.gauges(
             (script.rhs, script.solution, script.previous, script.register("r")),
             [system.operand, *[factor] * (factor is not None)],
-            system.diagonal,
+            system.row_sums,
             system.truth,
             partial(measure_in_python, system, factor) if first.calls_python else None,
         )

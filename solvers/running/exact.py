@@ -59,7 +59,7 @@ def run_exactly(run: Run) -> dict[str, FloatArray]:
                 p["least"] = run.records[-1][0]
             image = system.times(direction)
             gamma = np.einsum("i,i", direction, image)
-            has_settled = np.abs(step).max() <= np.abs(true / system.diagonal).max()
+            has_settled = np.abs(step).max() <= np.abs(true / system.row_sums).max()
             is_level = norms[UPDATED] <= NEGLIGIBLE * norms[TRUE]
             can_go_on = 0 < rho < math.inf and 0 < gamma < math.inf
             endings = {
@@ -77,7 +77,7 @@ def run_exactly(run: Run) -> dict[str, FloatArray]:
             step = alphas[-1] * scale * direction
             x, r = x + step, bases.orthogonalised(r - alphas[-1] * image)
             p["iteration"] += 1
-    run.x = x
+    run.x, p["last_level"], p["level"] = x, 0.0, 0.0
     run.history.chosen = run.iterations  # Nothing ruins these iterates.
     return {"alpha": np.array(alphas), "beta": np.array(betas), "r": _rows(bases, r)}
 

@@ -37,12 +37,17 @@ class History:
         system: System,
         records: FloatArray,
         status: str,
-        least: FloatArray,
+        progress: Any,
         has_residual: bool,
     ) -> None:
-        if status == "attained" and least[1 + TRUE] * _RUINED < np.fmin.reduce(records[1 + TRUE]):
-            # The good iterates all came between two records.
-            records = np.insert(records, np.searchsorted(records[0], least[0]), least, axis=1)
+        # Where a few equations can dominate the residual, only its level tells a good x from a bad.
+        by_level = status == "attained" and system.x_true is None and system.has_mixed_units
+        good = progress["finest" if by_level else "least"]
+        is_sound = by_level and progress["last_level"] <= _RUINED * progress["level"]
+        is_missed = good[1 + TRUE] * _RUINED < np.fmin.reduce(records[1 + TRUE])
+        is_wanted = not is_sound if by_level else is_missed
+        if status == "attained" and is_wanted and good[0] not in records[0]:
+            records = np.insert(records, np.searchsorted(records[0], good[0]), good, axis=1)
         iterations, norms = records[0].astype(np.int64), records[1:]
         self._system, self._norms = system, norms
         size: Any = norms[ITERATE] if system.solution_norm is None else system.solution_norm
@@ -65,8 +70,10 @@ class History:
             backward[last] <= _RUINED * backward[self.best]
             and norms[TRUE, last] <= _RUINED * norms[TRUE, self.best]
         )
-        if is_ruined and status == "converged":
+        if is_ruined and (status == "converged" or is_sound):
             self.best = last
+        elif by_level and not is_sound:
+            self.best, is_ruined = int(np.searchsorted(iterations, good[0])), True
         self.chosen = self.best if is_ruined and status == "attained" else last
 
     def _by_residual(self, status: str) -> int:

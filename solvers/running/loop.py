@@ -95,7 +95,7 @@ def _any_failed(m: State, w: Watch, pc: int) -> bool:
 @internal
 def _observe(m: State, g: Gauges, w: Watch, step_is_over: np.bool_) -> int:
     """Measure, record and judge the runs that are due. Nonzero if a user's operator raised."""
-    measured = False
+    measured = checked = False
     for run in range(m.width):
         p = w.runs[run]
         if not p.live or not (step_is_over or p.failed_at >= 0):
@@ -121,12 +121,13 @@ def _observe(m: State, g: Gauges, w: Watch, step_is_over: np.bool_) -> int:
         elif checking:
             p.gap = g.norms[GAP, run]
             stopping.note_progress(p, true, updated, _is_sunk(m.summaries, w, run, p.age))
+            if not checked:
+                machine.measure_by_unknown(m, g)
+            checked = True
+            if g.peaks[0, run] < p.level:
+                _record(g.norms, run, p.iteration, p.finest)
             has_residual = p.failed_at < 0 or p.failed_at > w.residual_at
-            if has_residual and stopping.may_have_levelled(p, true, updated):
-                by_unknown = machine.unknown_by_unknown(m, g, run)
-                moved = by_unknown[2] if p.age else 0.0
-                is_negligible = updated <= stopping.NEGLIGIBLE * true
-                stopping.note_level(p, is_negligible, by_unknown[0], by_unknown[1], moved)
+            stopping.note_level(p, g.norms[:, run], g.peaks[:, run], has_residual)
             p.status = stopping.status_of(p)
         if (checking or p.status != RUNNING) and true < p.least[1 + TRUE]:
             _record(g.norms, run, p.iteration, p.least)

@@ -64,6 +64,7 @@ class Run:
         }
         self.progress: Any = np.zeros((), PROGRESS)
         self.progress["last_recorded"], self.progress["least"] = -1, np.inf
+        self.progress["level"] = np.inf
         self._begin()
         self._await_switches()
 
@@ -87,9 +88,10 @@ class Run:
             "refreshes": self.script.refresh_at >= 0,
             "halt_at": halt.pc,
             "halt_iteration": halt.done,
-            **dict.fromkeys(["age", "progress_age", "true_age", "refreshed"], 0),
+            **dict.fromkeys(["age", "progress_age", "true_age", "moving_age", "refreshed"], 0),
             **dict.fromkeys(["levelled", "attained", "has_sunk"], False),
-            **dict.fromkeys(["gap", "best_true", "best_updated", "level"], np.inf),
+            **dict.fromkeys(["gap", "best_true", "best_updated"], np.inf),
+            "reach": 1.0,
         }.items():
             self.progress[name] = value
 
@@ -190,9 +192,7 @@ class Run:
         has_residual = (
             self.iterations or not 0 <= self.progress["failed_at"] <= self.script.residual_at
         )
-        return History(
-            self.system, self.norms, self.status, self.progress["least"], bool(has_residual)
-        )
+        return History(self.system, self.norms, self.status, self.progress, bool(has_residual))
 
     @property
     def least_residual(self) -> float:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from emufloat.engine.machine import NORMS, merged
+from emufloat.engine.machine import NORMS, TRUE, UPDATED, merged
 
 STATUSES = ("running", "converged", "attained", "maxiter", "stalled", "breakdown")
 RUNNING, CONVERGED, ATTAINED, MAXITER, STALLED, BREAKDOWN = range(len(STATUSES))
@@ -16,8 +16,9 @@ EARLY_CHECKS, CHECK_EVERY = 5, 10
 NEGLIGIBLE, NEGLIGIBLE_BY_UNKNOWN = 0.01, 0.1
 # x is frozen if a step moves it by this share of D⁻¹(b − A x), a lower bound on its error.
 FROZEN = 1e-3
-# A stall, and the end of a run that has levelled off but still moves, take this long at least.
-STALL_WINDOW, LEVEL_WINDOW = 500, 50
+# The fewest iterations without progress that end a run: one that has sunk, one that has levelled
+# off but still moves, and one whose x is frozen.
+STALL_WINDOW, LEVEL_WINDOW, FROZEN_WINDOW = 500, 100, 30
 
 _FLAGS = {
     "live": "it is under way in its batch",
@@ -35,6 +36,7 @@ _COUNTS = {
     "age": "the iterations of this solve, which a refinement renews",
     "progress_age": "when either residual last halved",
     "true_age": "when the true one did",
+    "moving_age": "when x was last seen to move, or the gap to be small",
     "refreshed": "how often it has gone back to b since then",
     "failed_at": "an instruction, or -1",
     "halt_at": "with the next: an instruction at which to end early",
@@ -48,7 +50,9 @@ _SIZES = {
     "gap": "between the residuals, at the last check",
     "best_true": "at its last halving",
     "best_updated": "",
-    "level": "the least D⁻¹(b − A x) seen while the updated residual was negligible",
+    "level": "the largest entry of D⁻¹(b − A x), at the check where it was least",
+    "last_level": "and at the last check",
+    "reach": "the most that a step has moved x, relative to D⁻¹r",
     "value": "the result of the instruction `failed_at`",
     "first_updated": "the updated residual at the start",
     "updated": "and when it was last measured",
@@ -60,6 +64,7 @@ PROGRESS = np.dtype(
         *((name, np.int64) for name in _COUNTS),
         *((name, np.float64) for name in _SIZES),
         ("least", np.float64, 1 + NORMS),  # the record of the check with the least true residual
+        ("finest", np.float64, 1 + NORMS),  # and of that with the least level
     ],
     align=True,
 )
@@ -76,39 +81,34 @@ def note_progress(p: Any, true: float, updated: float, sunk: bool) -> None:
 
 
 @merged
-def _is_stuck(p: Any) -> bool:
-    last_gain = p.true_age if p.refreshes else p.progress_age
-    return p.age - last_gain >= max(LEVEL_WINDOW, last_gain // 2)
-
-
-@merged
-def may_have_levelled(p: Any, true: float, updated: float) -> bool:
-    """The test in the 2-norm. In some variants the updated residual only becomes mere noise."""
-    if p.attained or (p.iteration == 0 and p.starts_at_zero) or not true < np.inf:
-        return False
-    is_noise = p.gap >= 0.1 * true if p.refreshes else p.gap >= 0.01 * true and _is_stuck(p)
-    return updated <= NEGLIGIBLE * true or (is_noise and p.is_last)
-
-
-@merged
-def note_level(p: Any, is_negligible: bool, true: float, updated: float, moved: float) -> None:
-    """The tests unknown by unknown. x has settled once a step moves it by less than its error."""
-    p.level = min(p.level, true)
+def note_level(p: Any, norms: Any, peaks: Any, has_residual: bool) -> None:
+    """Whether the run has levelled off, and whether x has settled; see `Gauges` for `peaks`."""
+    true, updated, moved = peaks[0], peaks[1], peaks[2] if p.age else 0.0
+    p.level, p.last_level = min(p.level, true), true
+    if p.age > EARLY_CHECKS and moved > p.reach * updated > 0:
+        p.reach = moved / updated
+    if not (moved <= FROZEN * p.level and p.gap >= NEGLIGIBLE * norms[TRUE]):
+        p.moving_age = p.age
+    if p.attained or not has_residual or (p.iteration == 0 and p.starts_at_zero):
+        return
+    is_negligible = norms[UPDATED] <= NEGLIGIBLE * norms[TRUE] and norms[TRUE] < np.inf
     if not p.is_last:  # The next solve will make up for an early end.
-        p.levelled = p.attained = True
-    elif p.refreshes:
-        p.levelled = True
+        p.levelled = p.attained = is_negligible
+    elif p.refreshes:  # A replaced residual never gets small, but it becomes mere noise.
+        p.levelled |= p.gap >= 0.1 * norms[TRUE]
     elif is_negligible and updated <= NEGLIGIBLE_BY_UNKNOWN * true:
-        p.levelled, p.attained = True, moved <= true
-    elif _is_stuck(p) and moved <= FROZEN * true:
-        p.levelled = True
+        p.levelled, p.attained = True, max(moved, p.reach * updated) <= true
+    elif p.age - max(p.moving_age, p.progress_age) >= max(FROZEN_WINDOW, p.progress_age // 4):
+        p.levelled = p.attained = True
 
 
 @merged
 def status_of(p: Any) -> int:
     """By all the rules but that for convergence."""
     out_of_steps, failed = p.iteration >= p.maxiter, p.failed_at >= 0
-    has_tried = _is_stuck(p) and (p.refreshed >= 2 or not p.refreshes)
+    last_gain = p.true_age if p.refreshes else p.progress_age
+    is_stuck = p.age - last_gain >= max(LEVEL_WINDOW, last_gain)
+    has_tried = is_stuck and (p.refreshed >= 2 or not p.refreshes)
     p.attained |= p.levelled and (failed or has_tried)
     if p.attained and (out_of_steps or failed or p.stops_when_attained):
         return ATTAINED

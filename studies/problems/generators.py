@@ -117,7 +117,7 @@ def egn(n: int = 100, kappa: float = 1e12, seed: int = 0) -> Parts:
     # P = FᵀF for F = G Σ^½ Uᵀ, so the R of F gives P's Cholesky factor without forming P.
     R: Any = np.linalg.qr(rng.standard_normal((4 * n, n)) * np.sqrt(spectrum) @ U.T, mode="r")
     x = rng.standard_normal(n)
-    return {"A": A, "b": A @ x, "x_true": x, "L": R.T * np.sign(np.diag(R))}
+    return {"A": A, "b": A @ x, "x_true": x, "b_is_rounded": True, "L": R.T * np.sign(np.diag(R))}
 
 
 GENERATORS: dict[str, Callable[..., Parts]] = {

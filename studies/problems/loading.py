@@ -12,7 +12,7 @@ import solvers
 from emufloat.naming import unknown_name
 from studies.problems.generators import GENERATORS
 from studies.problems.parameters import parse_parameters
-from studies.problems.problem import Origin, Problem, fingerprint
+from studies.problems.problem import Origin, Problem, fingerprint, system_of
 from studies.readers import read_matrix, read_system, read_vector
 
 _SUFFIXES = re.compile(
@@ -61,11 +61,13 @@ def load_problem(
     }
     given |= {key: (read_matrix if key == "factor" else read_vector)(given[key]) for key in files}
     if "rhs" in given:
-        parts |= {"b": given["rhs"], "x_true": None}
+        parts |= {"b": given["rhs"], "x_true": None, "b_is_rounded": False}
     try:
         L = given.get("factor", parts.get("L"))
         M = None if L is None else solvers.Factor(L)
         problem = Problem(parts["A"], parts.get("b"), parts.get("x_true"), given.get("x0"), M, name)
+        if parts.get("b_is_rounded"):
+            problem._solve_stored_system(system_of(problem))
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
     if len(files) == len(given):

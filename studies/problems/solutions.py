@@ -54,7 +54,8 @@ def accurate_solution(system: System, near: FloatArray | None = None) -> FloatAr
         residual = system.residual(x)
         if not residual.any():
             return x
-        M = solvers.ichol(A) if M is IDENTITY else M
+        if M is IDENTITY:  # A may be symmetric only as far as float32 allows.
+            M = solvers.ichol(A + (A.T - A) / 2)
         maxiter = int(min(allowed, max(10 * system.n, 5000)))
         settings = Settings.checked(system.n, rtol=rtol, maxiter=maxiter, record_every=10**9)
         scale = 2.0 ** math.frexp(np.abs(residual).max())[1]

@@ -97,7 +97,7 @@ def _check_x(arguments, result):
         size = np.linalg.norm(A.toarray(), 2) * np.linalg.norm(
             result.x if x_true is None else x_true
         )
-        assert residual <= 10.01 * result.backward_error * size or not size, (
+        assert not size or residual <= 10.01 * result.backward_error * size, (
             "x is not that reported"
         )
     else:
@@ -148,11 +148,12 @@ def _check_diagnosis(arguments, result):
         cures.append({"rtol": float(match[1])})
     if "Try the variant 'split'" in diagnosis.message:
         cures.append({"variant": "split", "precision": None})
+    # With any fixed x_true, backward errors compare as residuals do.
+    alike = arguments | {"record_every": 1, "x_true": np.ones(len(result.x))}
     for cure in cures:
-        other = solvers.pcg(**arguments | cure | {"record_every": 1})
-        closer = other.least_backward_error < result.least_backward_error
-        goes_through = other.status in ("converged", "attained")
-        assert closer or goes_through, f"{cure} does not help"
+        before, after = solvers.pcg(**alike), solvers.pcg(**alike | cure)
+        closer = after.least_backward_error < before.least_backward_error
+        assert closer or after.status in ("converged", "attained"), f"{[*cure]} does not help"
 
 
 def check(seed):

@@ -31,7 +31,6 @@ def test_the_stored_precision_is_passed_on(store, dtype):
     assert studies.read_matrix("k").dtype == np.float64
 
 
-@pytest.mark.xfail(reason="ichol checks a float64 copy of A again")
 @pytest.mark.parametrize("store", STORES)
 def test_float32_may_be_one_ulp_from_symmetric(store):
     Path("k").write_bytes(STORES[store](SINGLE))
@@ -43,7 +42,6 @@ def test_float32_may_be_one_ulp_from_symmetric(store):
         studies.load_problem("k")
 
 
-@pytest.mark.xfail(reason="ichol checks a float64 copy of A again")
 def test_float32_through_the_commands(cli):
     np.save("k.npy", SINGLE)
     assert "symmetric only up to rounding" in cli("solve k.npy --save run.npz").err
