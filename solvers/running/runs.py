@@ -112,6 +112,8 @@ class Run:
             for stage, at in enumerate(self.settings.precision[line].starts, 1):
                 if at <= step if at >= 1 else p["updated"] <= at * p["first_updated"]:
                     done += [step] * (stage - len(done))
+        # The new arithmetic gets its own chance to make progress.
+        p["progress_age"], p["has_sunk"], p["refreshed"] = p["age"], False, 0
         self._await_switches()
 
     def lane_at(self, step: int) -> Lane:

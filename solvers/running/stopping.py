@@ -95,7 +95,8 @@ def note_level(p: Any, norms: Any, peaks: Any, has_residual: bool) -> None:
     if not p.is_last:  # The next solve will make up for an early end.
         p.levelled = p.attained = is_negligible
     elif p.refreshes:  # A replaced residual never gets small, but it becomes mere noise.
-        p.levelled |= p.gap >= 0.1 * norms[TRUE]
+        is_noise = NEGLIGIBLE * norms[TRUE] <= p.gap < np.inf and p.failed_at < 0
+        p.levelled = is_noise or (p.levelled and p.true_age < p.age)
     elif is_negligible and updated <= NEGLIGIBLE_BY_UNKNOWN * true:
         p.levelled, p.attained = True, max(moved, p.reach * updated) <= true
     elif p.age - max(p.moving_age, p.progress_age) >= max(FROZEN_WINDOW, p.progress_age // 4):
@@ -108,11 +109,12 @@ def status_of(p: Any) -> int:
     out_of_steps, failed = p.iteration >= p.maxiter, p.failed_at >= 0
     last_gain = p.true_age if p.refreshes else p.progress_age
     is_stuck = p.age - last_gain >= max(LEVEL_WINDOW, last_gain)
-    has_tried = is_stuck and (p.refreshed >= 2 or not p.refreshes)
+    is_final = p.switch_step > p.maxiter
+    has_tried = is_stuck and is_final and (p.refreshed >= 2 or not p.refreshes)
     p.attained |= p.levelled and (failed or has_tried)
     if p.attained and (out_of_steps or failed or p.stops_when_attained):
         return ATTAINED
     if out_of_steps or failed:
         return MAXITER if out_of_steps else BREAKDOWN
     is_hopeless = p.has_sunk and p.age - p.progress_age >= max(STALL_WINDOW, p.progress_age)
-    return STALLED if p.may_stall and is_hopeless and p.switch_step > p.maxiter else RUNNING
+    return STALLED if p.may_stall and is_hopeless and is_final else RUNNING

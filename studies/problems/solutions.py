@@ -46,7 +46,7 @@ def accurate_solution(system: System, near: FloatArray | None = None) -> FloatAr
         return None
     system, x = system.with_rhs(system.b), np.zeros(system.n) if near is None else near
     # If the equations differ widely in size, a small residual says little about the small ones.
-    rtol = None if A.diagonal().max() > 1e12 * A.diagonal().min() else 1e-9
+    rtol = None if A.diagonal().max() > 1e6 * A.diagonal().min() else 1e-9
     allowed = math.inf if near is None else max(_FEWEST_ITERATIONS, _MOST_WORK // system.entries)
     M, previous = IDENTITY, math.inf
     system.norm = float(A.diagonal().max())  # It only scales the measures, which are not used.
