@@ -1,6 +1,9 @@
 """Problems, sweeps over precisions, and their tables, figures and reports."""
 
 import importlib
+import importlib.util
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -9,6 +12,7 @@ if TYPE_CHECKING:
     from studies.readers import read_matrix
     from studies.reports.figures.curves import convergence
     from studies.reports.figures.heatmaps import heatmap
+    from studies.reports.figures.lanczos import orthogonality, ritz_values
     from studies.reports.figures.magnitudes import ranges
     from studies.reports.latex import to_latex
     from studies.store.results import load_results
@@ -21,8 +25,10 @@ __all__ = [
     "heatmap",
     "load_problem",
     "load_results",
+    "orthogonality",
     "ranges",
     "read_matrix",
+    "ritz_values",
     "sweep",
     "to_latex",
     "tune",
@@ -35,12 +41,35 @@ _HOMES = {
     "heatmap": "reports.figures.heatmaps",
     "load_problem": "problems.loading",
     "load_results": "store.results",
+    "orthogonality": "reports.figures.lanczos",
     "ranges": "reports.figures.magnitudes",
     "read_matrix": "readers",
+    "ritz_values": "reports.figures.lanczos",
     "sweep": "sweeping",
     "to_latex": "reports.latex",
     "tune": "tuning.search",
 }
+
+
+def _require_our_own(package: str) -> None:
+    """Users give their own files these names too. Finding a package does not import it."""
+    if package in sys.modules:
+        origin = getattr(sys.modules[package], "__file__", None)
+    else:
+        origin = getattr(importlib.util.find_spec(package), "origin", None)
+    ours = Path(__file__).parents[1] / package / "__init__.py"
+    if origin and Path(origin).resolve() != ours.resolve():
+        culprit = Path(origin).parent if Path(origin).stem == "__init__" else Path(origin)
+        raise ImportError(
+            f"{culprit.absolute()} hides emufloat's package {package!r}, which `studies` needs. "
+            "Rename it, or start Python from another folder.",
+            name=package,
+            path=origin,
+        )
+
+
+_require_our_own("solvers")
+_require_our_own("emufloat")
 
 
 def __getattr__(name: str) -> Any:

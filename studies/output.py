@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from solvers.batches import solve_one
+from studies.inspections import save_inspections
 from studies.problems.generators import MACHINE_DEPENDENT
 from studies.problems.loading import generator_name, is_path
 from studies.problems.problem import Problem, arrays_of, fingerprint
 from studies.reports import presentation
-from studies.reports.figure_plans import check_figures, selected
-from studies.reports.presentation import STUDY, TRACES, Presentation
+from studies.reports.figure_plans import check_figures
+from studies.reports.presentation import STUDY, Presentation
 from studies.store.archives import pack
 from studies.store.folders import Folder, opened
 from studies.store.results import (
@@ -109,7 +110,7 @@ def run_into_folder(
                 explanations=_explanations(plan, workloads, results, records),
             )
         folder.clear_journal()
-        _save_traces(plan, workloads, study, results, folder)
+        save_inspections(plan, workloads, study, results, folder)
         return presentation.present(folder, study, results)
 
 
@@ -239,21 +240,3 @@ def _explanations(
         row["cause"]: {"run": describe(row, axes), "message": message(index, row["iterations"])}
         for index, row in zip(firsts.index, firsts.to_dict("records"), strict=True)
     }
-
-
-def _save_traces(
-    plan: Plan, workloads: dict[Setup, Workload], study: Study, results: Results, folder: Folder
-) -> None:
-    """Trace the runs that figures of ranges show, so that redrawing needs no solve."""
-    arrays: dict[str, Any] = {}
-    runs = {}
-    for figure in study.figure or []:
-        if figure.kind == "ranges":
-            cell = plan.cells[selected(results.table, figure).index[0]]
-            workload = workloads[cell.setup]
-            result = solve_one(workload.system, workload.M, cell.settings, trace=True)
-            runs[figure.stem] = result.precision
-            for line, trace in (result.trace or {}).items():
-                arrays |= {f"{figure.stem} {line} {key}": values for key, values in trace.items()}
-    if runs:
-        folder.write(TRACES, pack("file of traces", {"precision": runs}, arrays))

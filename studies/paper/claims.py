@@ -1,12 +1,13 @@
 """The paper's experimental claims, each checked against the runs of its study files."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from studies.reports.figures.slopes import fitted_line
+from studies.reports.outcomes import SPEED
 
 Tables = Mapping[str, pd.DataFrame]
 U = 2.0**-53
@@ -35,7 +36,9 @@ def _has(table: pd.DataFrame, name: str) -> pd.Series:
 
 
 def _at_most(values: pd.Series, limit: float) -> tuple[str, bool]:
-    return f"at most {values.max():.2g}", len(values) > 0 and bool((values <= limit).all())
+    return f"at most {values.max(skipna=False):.2g}", len(values) > 0 and bool(
+        (values <= limit).all()
+    )
 
 
 def _spread(values: pd.Series) -> float:
@@ -102,8 +105,8 @@ def _(table: pd.DataFrame) -> tuple[str, bool]:
     "saad",
 )
 def _(table: pd.DataFrame) -> tuple[str, bool]:
-    errors = table.query("variant == 'saad'").groupby("left")["backward_error"]
-    single, double = errors.min()["fp32"], errors.max()["fp64"]
+    errors = table.query("variant == 'saad'").set_index("left")["backward_error"]
+    single, double = errors["fp32"].min(skipna=False), errors["fp64"].max(skipna=False)
     return f"{single:.2g} and {double:.2g}", single >= 1000 * U and double <= U
 
 
@@ -152,13 +155,19 @@ def _(table: pd.DataFrame) -> tuple[str, bool]:
     return f"a factor of {ratio:.2f}", ratio <= 10
 
 
+# With u_L = u_R the two make the very same operations, so only unequal sides are a test.
 @_claim(
-    "Left and split PCG converge alike.", "best iterations within a factor of 1.5", "left", "pairs"
+    "Left and split PCG converge alike, at the rate of the coarser side.",
+    "iterations to the target within a factor of 1.5, in all 6 unequal pairs without fp16",
+    "left",
+    "pairs",
 )
 def _(left: pd.DataFrame, pairs: pd.DataFrame) -> tuple[str, bool]:
-    both = pd.concat([left, pairs[pairs["left"] == pairs["right"]]])
-    spread = both.groupby("left")["best_iteration"].apply(_spread).max()
-    return f"a factor of {spread:.2f}", spread <= 1.5
+    rows = pairs[(pairs["left"] != pairs["right"]) & ~_has(pairs, "fp16")]
+    coarser = rows["left"].where(rows["u_left"] > rows["u_right"], rows["right"])
+    ratios = (rows[SPEED] / coarser.map(left.set_index("left")[SPEED])).to_numpy()
+    factor = np.maximum(ratios, 1 / ratios).max()
+    return f"a factor of {factor:.2f}", len(rows) == 6 and factor <= 1.5
 
 
 @_claim(
@@ -172,29 +181,46 @@ def _(table: pd.DataFrame) -> tuple[str, bool]:
     return f"{count} of {len(rows)}", count == len(rows) == 5
 
 
-@_claim("On the EGN example, plain CG comes close to u.", "backward error ≤ 100 u", "egn")
+def _egn_errors(rows: pd.DataFrame) -> pd.DataFrame:
+    """Both errors, in units of what a stable method attains: u, and u κ(A)^½."""
+    backward, forward = rows["least_backward_error"] / U, rows["forward_error"] / (U * 1e6)
+    return pd.DataFrame({"backward": backward, "forward": forward})
+
+
+def _both(pair: Any, spec: str) -> str:
+    return " and ".join(format(value, spec) for value in pair)
+
+
+@_claim(
+    "On the EGN example, plain CG comes close to u and to u κ(A)^½.",
+    "backward error ≤ 100 u; forward error ≤ 10 u κ(A)^½",
+    "egn",
+)
 def _(table: pd.DataFrame) -> tuple[str, bool]:
-    return _at_most(table.query("precond == 'none'")["least_backward_error"], 100 * U)
+    backward, forward = _egn_errors(table.query("precond == 'none'")).max(skipna=False)
+    return f"{backward:.2g} u; {forward:.2g} u κ(A)^½", backward <= 100 and forward <= 10
 
 
 @_claim(
     "There PCG stagnates far above CG, at the same level in fp64 and fp32.",
-    "≥ 100 times CG's error; within a factor of 10",
+    "both errors ≥ 100 times CG's; each within a factor of 10",
     "egn",
 )
 def _(table: pd.DataFrame) -> tuple[str, bool]:
-    pcg, cg = (table[table["precond"] == name]["least_backward_error"] for name in ("own", "none"))
-    above, spread = pcg.min() / cg.max(), _spread(pcg)
-    return f"{above:.0f} times; a factor of {spread:.2f}", above >= 100 and spread <= 10
+    pcg, cg = (_egn_errors(table[table["precond"] == name]) for name in ("own", "none"))
+    above, spread = pcg.min(skipna=False) / cg.max(skipna=False), pcg.apply(_spread)
+    measured = f"{_both(above, '.0f')} times; factors of {_both(spread, '.2f')}"
+    return measured, (above >= 100).all() and (spread <= 10).all()
 
 
 @_claim(
     "Iterative refinement overcomes that loss (footnote).",
-    "backward error ≤ u after one step",
+    "after one step, backward error ≤ u and forward error ≤ u κ(A)^½",
     "refinement",
 )
 def _(table: pd.DataFrame) -> tuple[str, bool]:
-    return _at_most(table.query("refinements == 1")["least_backward_error"], U)
+    backward, forward = _egn_errors(table.query("refinements == 1")).max(skipna=False)
+    return f"{backward:.2g} u; {forward:.2g} u κ(A)^½", backward <= 1 and forward <= 1
 
 
 @_claim(
@@ -207,7 +233,7 @@ def _(table: pd.DataFrame) -> tuple[str, bool]:
 
 
 def check_claims(tables: Tables) -> pd.DataFrame:
-    """`tables` has each experiment's `with_least_errors`, by the last word of its file's name."""
+    """`tables` has each experiment's table, by the last word of its file's name."""
     rows = []
     for claim in CLAIMS:
         measured, holds = claim.check(*(tables[name] for name in claim.studies))

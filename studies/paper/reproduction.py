@@ -14,13 +14,14 @@ from studies.paper.processes import side_by_side
 from studies.reports import presentation
 from studies.reports.format_table import format_table
 from studies.reports.latex import to_latex
+from studies.reports.outcomes import on_target
 from studies.reports.page import Section, render_report
 from studies.reports.presentation import REPORT, Presentation
 from studies.store.folders import Folder, opened
 from studies.store.results import TABLE, to_csv
 from studies.store.study_files import SHIPPED
 from studies.sweeps.performing import Progress
-from studies.sweeps.tables import with_least_errors
+from studies.sweeps.tables import failed
 from studies.sweeps.threads import checked_jobs
 
 _MOST_PROCESSES = 4
@@ -71,9 +72,7 @@ def redraw(out: Path) -> None:
 
 
 def _summarize(folder: Folder, shown: Mapping[str, Presentation]) -> pd.DataFrame:
-    tables = {
-        name.rpartition("-")[2]: with_least_errors(one.results) for name, one in shown.items()
-    }
+    tables = {name.rpartition("-")[2]: one.results.table for name, one in shown.items()}
     claims = check_claims(tables)
     formats = format_table(["bf16", "fp16", "fp32", "fp64"])[
         ["arithmetic", "unit_roundoff", "min_subnormal"]
@@ -106,6 +105,7 @@ def _summarize(folder: Folder, shown: Mapping[str, Presentation]) -> pd.DataFram
         _findings(claims, tables),
         tables={"The paper's claims": claims, "Table 1: the arithmetics": formats},
         notes=_slips(tables["pairs"]),
+        cards=("The paper's claims",),
     )
     recipes = {
         "emufloat paper --out DIR": "",
@@ -123,7 +123,8 @@ def _findings(claims: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) -> list[
         .groupby("scaling")["backward_error"]
     )
     region = tables["assumption"]
-    reached, assumed = region["backward_error"] <= 2.0**-53, region["assumptions_hold"].astype(bool)
+    assumed = region["assumptions_hold"].astype("boolean").fillna(False)
+    late = failed(region) & on_target(region)
 
     def refined(name: str) -> str:
         errors = tables[name].groupby("refinements")["least_backward_error"].max()
@@ -134,8 +135,9 @@ def _findings(claims: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) -> list[
         *(f"This one does not: {text}" for text in claims["claim"][~claims["holds"]]),
         f"With fp16 on either side, the best backward error is {scaled.min()[False]:.0e}. With "
         f"scaling by powers of two, the worst is {scaled.max()[True]:.0e}.",
-        f"Of {len(region)} pairs of precisions, {reached.sum()} reach working accuracy, while the "
-        f"corollary's assumptions hold for {assumed.sum()}.",
+        f"Of {len(region)} pairs of precisions, {(~failed(region)).sum()} succeed, and "
+        f"{late.sum()} more fail only past the target. The corollary's assumptions are known to "
+        f"hold for {assumed.sum()}.",
         f"One step of iterative refinement takes the EGN example {refined('refinement')}, and "
         f"Saad's variant in fp32 {refined('refined')}.",
     ]

@@ -5,12 +5,13 @@ from typing import Any
 import pandas as pd
 
 from emufloat.naming import unknown_name
-from solvers.result import MEASURES
-from solvers.settings import PRECISION_KEYS
+from solvers.batches import MEASURES
+from studies.reports.figures.canvas import checked_limits, colour_map
 from studies.reports.figures.heatmaps import MAX_PANELS, layout_of
+from studies.reports.outcomes import SPEED
 from studies.store.figure_entries import FigureEntry
 from studies.store.study_files import Study
-from studies.sweeps.tables import BOUND_COLUMNS, OUTCOMES, axes_of
+from studies.sweeps.tables import BOUND_COLUMNS, OUTCOMES, axes_of, is_text, precision_axes
 
 _MOST_CURVES = 32
 
@@ -19,7 +20,9 @@ def figures_of(study: Study, runs: pd.DataFrame, has_solution: bool = True) -> l
     """The study's own figures, or else those that suit a sweep with the axes of `runs`."""
     if study.figure is not None:
         return study.figure
-    measures = ["backward_error", *["forward_error"] * has_solution, "iterations"]
+    measures = ["backward_error", *["forward_error"] * has_solution, SPEED]
+    if "rtol" in runs and (runs["rtol"] > 0).any():  # These stop at the very step that meets it.
+        measures.append("iterations")
     if "rtol" in runs and (runs["rtol"] == 0).any():
         measures.append("best_iteration")
     panels = layout_of(runs)[2]
@@ -40,17 +43,35 @@ def selected(runs: pd.DataFrame, figure: FigureEntry) -> pd.DataFrame:
     return runs
 
 
+def inspected(runs: pd.DataFrame, figure: FigureEntry) -> pd.DataFrame:
+    """The runs that a figure looks inside."""
+    return selected(runs, figure).iloc[: 1 if figure.kind in ("ranges", "ritz") else None]
+
+
 def check_figures(study: Study, runs: pd.DataFrame) -> None:
     """`runs` needs only the axes."""
     stems = set()
     for number, figure in enumerate(study.figure or [], 1):
         key = f"figure[{number}]"
-        _check_columns(key, figure, axes_of(runs), study.bounds)
+        _check_columns(key, figure, runs, study.bounds)
+        try:
+            checked_limits(figure.vmin, figure.vmax)
+            colour_map(figure.cmap)
+        except ValueError as error:
+            raise ValueError(f"{key}: {error}") from None
         rows = selected(runs, figure)
         if rows.shape[0] == 0:
             raise ValueError(f"{key}.where matches no run")
+        for name, kind in (("exact", "convergence"), ("steps", "ritz")):
+            if getattr(figure, name) and figure.kind != kind:
+                raise ValueError(f"{key}.{name} is for the kind {kind!r}")
+        if figure.kind == "orthogonality" and len(rows) > _MOST_CURVES:
+            raise ValueError(
+                f"{key} would repeat {len(rows):,} runs, and the limit is {_MOST_CURVES}; "
+                "select some with `where`"
+            )
         panels = layout_of(rows, figure.x, figure.y)[2] if figure.kind == "heatmap" else []
-        panels = [figure.panels] if figure.kind == "convergence" and figure.panels else panels
+        panels = [figure.panels] if figure.kind != "heatmap" and figure.panels else panels
         if panels and len(rows[panels].drop_duplicates()) > MAX_PANELS:
             raise ValueError(
                 f"{key}: the values of {', '.join(panels)} make more than {MAX_PANELS} panels; "
@@ -61,17 +82,20 @@ def check_figures(study: Study, runs: pd.DataFrame) -> None:
         stems.add(figure.stem.lower())
 
 
-def _check_columns(key: str, figure: FigureEntry, axes: list[str], has_bounds: bool) -> None:
-    outcomes = [*OUTCOMES[2:], *(BOUND_COLUMNS if has_bounds else ())]
+def _check_columns(key: str, figure: FigureEntry, runs: pd.DataFrame, has_bounds: bool) -> None:
+    outcomes = [
+        *(name for name in OUTCOMES if not is_text(name)),
+        *(BOUND_COLUMNS if has_bounds else ()),
+    ]
     choices = {
         "measure": list(MEASURES) if figure.kind == "convergence" else outcomes,
         "outline": ["assumptions_hold"] if has_bounds else [],
     }
     named = {field: getattr(figure, field) for field in ("measure", "outline", "x", "y", "panels")}
     if figure.kind == "slopes":
-        named["x"], choices["x"] = figure.x or "left", [a for a in axes if a in PRECISION_KEYS]
+        named["x"], choices["x"] = figure.x or "left", precision_axes(runs)
     for field, value in [*named.items(), *(("where", name) for name in figure.where)]:
-        known = choices.get(field, axes)
+        known = choices.get(field, axes_of(runs))
         if value is not None and value not in known:
             listing = ", ".join(known) or "none in this study"
             raise unknown_name(f"column in {key}.{field}:", value, known, listing)

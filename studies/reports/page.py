@@ -8,6 +8,7 @@ from importlib import metadata
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 
 import emufloat
@@ -25,6 +26,19 @@ class Picture:
     def data(self) -> str:
         return base64.b64encode(self.png).decode()
 
+    @property
+    def width(self) -> int:
+        """On the page: figures have 150 pixels to the inch, and pages about 100."""
+        return int.from_bytes(self.png[16:20]) * 2 // 3
+
+
+@dataclass
+class Explorer:
+    """The runs, and the library that draws them: each compressed, and in base 64."""
+
+    runs: str
+    library: str
+
 
 @dataclass
 class Section:
@@ -36,13 +50,15 @@ class Section:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     folder: str | None = None  # of a part that has a report of its own
+    explorer: Explorer | None = None
+    cards: tuple[str, ...] = ()  # the tables of prose, whose rows a narrow page stacks
 
 
 def shown(value: Any) -> str:
     """A table's value as a reader wants it."""
     if pd.isna(value):
         return ""
-    if isinstance(value, bool):
+    if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if not isinstance(value, float):
         return str(value)

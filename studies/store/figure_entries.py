@@ -1,10 +1,12 @@
 """A figure, as a study file describes it."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from studies.sweeps.axes import checked_grid
+
+Inches = Annotated[float, Field(ge=1, le=40)]
 
 
 def as_list(value: Any) -> Any:
@@ -16,7 +18,7 @@ class Table(BaseModel):
 
 
 class FigureEntry(Table):
-    kind: Literal["heatmap", "convergence", "slopes", "ranges"]
+    kind: Literal["heatmap", "convergence", "slopes", "ranges", "ritz", "orthogonality"]
     name: str | None = Field(default=None, pattern=r"^[A-Za-z0-9][\w.-]{0,80}$")
     caption: str | None = None
     measure: str | None = None
@@ -25,6 +27,12 @@ class FigureEntry(Table):
     panels: str | None = None
     outline: str | None = None
     log_iterations: bool = False
+    exact: bool = False
+    steps: int | None = Field(default=None, ge=1, le=2000)
+    cmap: str | None = None
+    vmin: float | None = None
+    vmax: float | None = None
+    figsize: Annotated[list[Inches], Field(min_length=2, max_length=2)] | None = None
     where: dict[str, Any] = {}
 
     @field_validator("where")
@@ -34,6 +42,11 @@ class FigureEntry(Table):
         return named | checked_grid(
             {key: value for key, value in where.items() if key != "problem"}
         )
+
+    @property
+    def looks_inside(self) -> bool:
+        """Whether it needs more of its runs than the table and the histories."""
+        return self.kind in ("ranges", "ritz", "orthogonality") or self.exact
 
     @property
     def stem(self) -> str:

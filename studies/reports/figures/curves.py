@@ -4,33 +4,41 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from emufloat.naming import unknown_name
 from solvers import Result
-from solvers.result import MEASURES
-from studies.reports.figures.style import (
-    COLOURS,
-    TITLES,
-    literal,
-    panels_of,
-    require_columns,
-    tidy_up,
+from solvers.batches import MEASURES
+from studies.reports.figures.canvas import (
+    MARKERS,
+    Canvas,
+    against_iterations,
+    axes_in,
+    checked_limits,
+    ink,
+    line_styles,
 )
-from studies.sweeps.tables import describe, varying_axes
+from studies.reports.figures.style import TITLES, panels_of, require_columns
+from studies.sweeps.tables import (
+    History,
+    describe,
+    failed,
+    switches_of,
+    switches_text,
+    varying_axes,
+)
 
+Style = dict[str, Any]
 _BOUNDS = {
     "backward_error": "plotted_backward_bound",
     "updated_residual": "plotted_backward_bound",
     "forward_error": "plotted_forward_bound",
     "residual_gap": "plotted_gap_bound",
 }
-_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
 _MOST_LABELS = 32
+_FAILURE, _SWITCH, _BOUND, _EXACT = "failure", "switch", "bound, without n and k", "exact"
 
 
 def convergence(
@@ -40,8 +48,14 @@ def convergence(
     *,
     panels: str | None = None,
     log_iterations: bool = False,
-) -> Figure:
-    """Draw errors against the iteration, with a cross where a run broke down or stalled.
+    exact: Any = None,
+    ax: Any = None,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    figsize: tuple[float, float] | None = None,
+) -> Any:
+    """Draw errors against the iteration. A cross ends a failed run; a ring marks a switch.
 
     Parameters
     ----------
@@ -54,122 +68,217 @@ def convergence(
     panels : str, optional
         The axis that gets a column of panels for each value; by default the problem or the variant.
     log_iterations : bool
+    exact : Result, or dict of Result, optional
+        From `solvers.exact_pcg`, to draw behind the others. A dict has one for each panel's value.
+    ax : Axes, or a list with one for each panel, optional
+        Where to draw. A single one takes every curve, by default of the backward error.
+    cmap : str, Colormap or list of colours, optional
+        For the curves.
+    vmin, vmax : float, optional
+        The ends of the vertical axis.
+    figsize : (width, height), optional
+        Of a new figure, in inches.
 
     Returns
     -------
-    matplotlib.figure.Figure
+    matplotlib.figure.Figure, or `ax` if that was given
     """
     if measure not in (None, *MEASURES):
         raise unknown_name("measure", measure, MEASURES)
-    if isinstance(runs, Result | Mapping):
-        results = {runs.variant: runs} if isinstance(runs, Result) else runs
-        histories = [result.history for result in results.values()]
-        runs = pd.DataFrame(
-            {"label": list(results), "status": [r.status for r in results.values()]}
-        )
+    if not isinstance(runs, pd.DataFrame):
+        results = by_label(runs)
+        runs, histories = table_of(results), [result.history for result in results.values()]
     if histories is None:
         raise ValueError(
             "a table needs its histories: use sweep(..., histories=True) or load_results"
         )
     require_columns(runs, "status", panels)
-
-    varying = varying_axes(runs)
-    if panels is None and len(varying) > 1:
-        panels = next(
-            (n for n in ("problem", "variant") if n in varying and runs[n].nunique() <= 4), None
-        )
+    if panels is None and len(axes_in(ax)) != 1:
+        panels = default_panels(runs)
     groups = panels_of(runs, [panels] if panels else [])
+    measures = [measure] if measure else usual_measures(runs, histories)
+    return draw_curves(
+        runs,
+        histories,
+        measures[:1] if len(axes_in(ax)) == len(groups) else measures,
+        panels=panels,
+        log_iterations=log_iterations,
+        exact=_exact_by_row(exact, runs, panels),
+        ax=ax,
+        cmap=cmap,
+        vmin=vmin,
+        vmax=vmax,
+        figsize=figsize,
+    )
+
+
+def by_label(runs: Any) -> dict[Any, Result]:
+    results = {runs.variant: runs} if isinstance(runs, Result) else runs
+    if not isinstance(results, Mapping) or not all(isinstance(r, Result) for r in results.values()):
+        raise ValueError("runs: give a Result, or a dict of them by label")
+    return dict(results)
+
+
+def table_of(results: Mapping[Any, Result]) -> pd.DataFrame:
+    rows = [(str(k), r.status, r.success, switches_text(r.switches)) for k, r in results.items()]
+    return pd.DataFrame(rows, columns=["label", "status", "success", "switches"])
+
+
+def usual_measures(runs: pd.DataFrame, histories: Any) -> list[str]:
     has_forward = any(np.isfinite(histories[index]["forward_error"]).any() for index in runs.index)
-    measures = [measure] if measure else ["backward_error", *["forward_error"] * has_forward]
-    shape = (len(measures), len(groups)) if len(groups) > 1 else (1, len(measures))
-    size = (max(4.6 * shape[1], 6.5), 3.1 * shape[0])
-    figure, grid = plt.subplots(
-        *shape,
-        figsize=size,
-        squeeze=False,
-        layout="constrained",
-        sharey="row" if len(groups) > 1 else False,
-    )
-
-    styles: dict[str, dict[str, Any]] = {}
-    extras: dict[str, dict[str, Any]] = {}
-    for axes, name in zip(grid.reshape(len(measures), len(groups)), measures, strict=True):
-        for ax, group in zip(axes, groups, strict=True):
-            labelled = [n for n in varying_axes(group) if n != "seed"] or [n for n in [panels] if n]
-            for index, row in zip(group.index, group.to_dict("records"), strict=True):
-                label = str(row.get("label", describe(row, labelled) or "run"))
-                fresh = _style(runs, row, labelled, len(styles))
-                if _draw_run(
-                    ax,
-                    histories[index],
-                    name,
-                    row["status"],
-                    styles.setdefault(label, fresh),
-                    log_iterations,
-                ):
-                    extras["breakdown or stall"] = {
-                        "color": "black",
-                        "marker": "x",
-                        "linestyle": "none",
-                    }
-            if bound := _bound(group, name) or _bound(runs, name):
-                extras["bound, without n and k"] = {
-                    "color": "black",
-                    "linestyle": "--",
-                    "linewidth": 1,
-                }
-                ax.axhline(bound, **extras["bound, without n and k"])
-            ax.set(xscale="log" if log_iterations else "linear", yscale="log", xlabel="Iteration")
-            ax.set_title(literal(describe(group.iloc[0], [panels])) if panels else "", fontsize=10)
-            tidy_up(ax)
-        axes[0].set_ylabel(TITLES[name])
-
-    legend = (styles if len(styles) <= _MOST_LABELS else {}) | extras
-    widest = max(map(len, legend), default=1)
-    columns = max(1, min(len(legend), int(size[0] / (0.7 + 0.07 * widest))))
-    handles = [Line2D([], [], **style) for style in legend.values()]
-    labels = [" " * label.startswith("_") + literal(label) for label in legend]
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
-    )
-    figure.set_figheight(size[1] + 0.22 * math.ceil(len(legend) / columns) + 0.2)
-    return figure
+    return ["backward_error", *["forward_error"] * has_forward]
 
 
-def _style(
-    runs: pd.DataFrame, row: Mapping[Any, Any], axes: list[str], count: int
-) -> dict[str, Any]:
-    """The next colour; for a large grid, a colour for one axis and a dash pattern for the other."""
-    colour, dash = count, count // 8
-    if len(axes) == 2:
-        first, second = (runs[name].unique().tolist() for name in axes)
-        if len(first) * len(second) > 8 >= len(first) and len(second) <= 4 and "rtol" not in axes:
-            colour, dash = first.index(row[axes[0]]), second.index(row[axes[1]])
-    return {"color": COLOURS[colour % 8], "linestyle": _DASHES[dash % 4]}
+def default_panels(runs: pd.DataFrame) -> str | None:
+    varying = varying_axes(runs)
+    few = (n for n in ("problem", "variant") if n in varying and runs[n].nunique() <= 4)
+    return next(few, None) if len(varying) > 1 else None
+
+
+def _exact_by_row(exact: Any, runs: pd.DataFrame, panels: str | None) -> dict[Any, History]:
+    if exact is None:
+        return {}
+    if isinstance(exact, Result):
+        return dict.fromkeys(runs.index, exact.history)
+    if not (panels and isinstance(exact, Mapping)):
+        raise ValueError(
+            "exact takes the result of solvers.exact_pcg; or, with panels, a dict of them"
+        )
+    for value in set(exact) - set(runs[panels]):
+        raise unknown_name(f"{panels} in exact:", value, map(str, runs[panels].unique()))
+    return {index: exact[value].history for index, value in runs[panels].items() if value in exact}
+
+
+def draw_curves(
+    runs: pd.DataFrame,
+    histories: Any,
+    measures: list[str],
+    *,
+    panels: str | None = None,
+    log_iterations: bool = False,
+    exact: Mapping[Any, History] | None = None,
+    ax: Any = None,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    figsize: Any = None,
+) -> Any:
+    """`histories` and `exact` go by the index of `runs`."""
+    checked_limits(vmin, vmax)
+    groups = panels_of(runs, [panels] if panels else [])
+    styles, legend = _styles(runs, groups, panels, cmap)
+    is_grid = len(measures) > 1 and len(groups) > 1
+    columns = len(groups) if is_grid else min(len(groups), 3 if len(groups) != 4 else 2)
+    panel = (4.6 if columns == 1 else 3.6, 3.1 if len(measures) == 1 else 2.6)
+    canvas = Canvas(len(measures) * len(groups), ax, figsize, panel, columns, rigid=is_grid)
+
+    marks: dict[str, Line2D] = {}
+    for number, measure in enumerate(measures):
+        axes = canvas.axes[number * len(groups) :][: len(groups)]
+        for one, group in zip(axes, groups, strict=True):
+            one.set_yscale("log")
+            if ax is None and one is not axes[0]:
+                one.sharey(axes[0])
+            rows = zip(group.index, group.to_dict("records"), failed(group), strict=True)
+            for index, row, is_failed in rows:
+                curve = _visible(histories[index], measure, log_iterations)
+                switches = sorted({step for steps in switches_of(row).values() for step in steps})
+                marks |= _draw_run(one, *curve, styles[index], is_failed, switches)
+            if bound := _bound(group, measure) or _bound(runs, measure):
+                marks[_BOUND] = one.axhline(bound, color=ink(), dashes=(12, 4), linewidth=0.8)
+            behind = {id(exact[i]): exact[i] for i in group.index if exact and i in exact}
+            for history in behind.values():
+                # It goes on falling, and must not squeeze the others.
+                (marks[_EXACT],) = _behind(one, *_visible(history, measure, log_iterations))
+            place = one.get_subplotspec()
+            if ax is not None or one is axes[0] or (place and place.is_first_col()):
+                canvas.label_side(one, TITLES[measure])
+            else:
+                one.tick_params(labelleft=False)
+            if panels and number == 0:
+                canvas.title(one, describe(group.iloc[0], [panels]))
+        for one in axes:
+            against_iterations(one, vmin, vmax, log_iterations)
+    if ax is None and len(measures) > 1:  # The measures of the same runs need one axis below them.
+        for upper, lower in zip(canvas.axes, canvas.axes[len(groups) :], strict=False):
+            if not upper.get_subplotspec().is_last_row():
+                upper.sharex(lower)
+                upper.tick_params(labelbottom=False)
+                upper.set_xlabel("")
+    canvas.legend((legend if len(legend) <= _MOST_LABELS else {}) | marks)
+    return canvas.finished()
+
+
+def _styles(
+    runs: pd.DataFrame, groups: list[pd.DataFrame], panels: str | None, cmap: Any
+) -> tuple[dict[Any, Style], dict[str, Line2D]]:
+    """Each row's style, and the legend. In a large grid, one axis has colours and one dashes."""
+    named = [n for n in varying_axes(runs) if n != "seed" and any(_varies(g, n) for g in groups)]
+    rows = dict(zip(runs.index, runs.to_dict("records"), strict=True))
+
+    def styled(axes: list[str], cmap: Any) -> tuple[dict[Any, str], dict[str, Style]]:
+        labels = {i: row.get("label", describe(row, axes) or "run") for i, row in rows.items()}
+        distinct = list(dict.fromkeys(labels.values()))
+        return labels, dict(zip(distinct, line_styles(len(distinct), cmap), strict=True))
+
+    counts = sorted((runs[name].nunique(dropna=False), name) for name in reversed(named))
+    is_large_grid = len(named) == 2 and len(runs[named].drop_duplicates()) > 8
+    if not (is_large_grid and counts[0][0] <= 4 and counts[1][0] <= 8 and "label" not in runs):
+        labels, styles = styled(named or [name for name in [panels] if name], cmap)
+        legend = {label: Line2D([], [], **_sized(style)) for label, style in styles.items()}
+        return {index: styles[label] for index, label in labels.items()}, legend
+
+    (hues, colours), (dashed, dashes) = styled([counts[1][1]], cmap), styled([counts[0][1]], None)
+    for style, marker in zip(colours.values(), MARKERS, strict=False):
+        style.update(marker=marker, linestyle="none")
+    dashes = {label: {"linestyle": style["linestyle"]} for label, style in dashes.items()}
+    legend = {
+        label: Line2D([], [], **_sized({"color": ink()} | style))
+        for label, style in (colours | dashes).items()
+    }
+    return {index: colours[hues[index]] | dashes[dashed[index]] for index in rows}, legend
+
+
+def _varies(rows: pd.DataFrame, name: str) -> bool:
+    return rows[name].nunique(dropna=False) > 1
+
+
+def _sized(style: Style) -> Style:
+    return {"markersize": 4} | style
+
+
+def _visible(history: Mapping[str, Any], measure: str, log: bool) -> tuple[Any, Any]:
+    iterations, values = history["iteration"], history[measure]
+    shown = np.isfinite(values) & (values > 0) & (iterations >= log)
+    return iterations[shown], values[shown]
+
+
+def _behind(ax: Any, k: Any, values: Any) -> list[Line2D]:
+    line = Line2D(k, values, color="0.5", alpha=0.45, linewidth=4, zorder=1.8, label=_EXACT)
+    return [ax.add_artist(line)]
 
 
 def _draw_run(
-    ax: Any, history: Mapping[str, Any], measure: str, status: str, style: dict[str, Any], log: bool
-) -> bool:
-    """Draw one curve, and say whether it ends in a cross."""
-    iterations, values = history["iteration"], history[measure]
-    shown = np.isfinite(values) & (values > 0) & (iterations >= log)
-    ax.plot(
-        iterations[shown],
-        values[shown],
-        linewidth=1.1,
-        marker="." if shown.sum() == 1 else "",
-        **style,
-    )
-    crossed = status in ("breakdown", "stalled") and bool(shown.any())
-    if crossed:
-        ax.plot(
-            iterations[shown][-1], values[shown][-1], "x", color="black", markersize=7, zorder=5
-        )
-    return crossed
+    ax: Any, k: Any, values: Any, style: Style, is_failed: bool, switches: list[int]
+) -> dict[str, Line2D]:
+    """Draw one curve, and give the marks on it by their names."""
+    step = max(1, len(k) // 6)
+    lone = {"marker": style["marker"] or "."} if len(k) == 1 else {}
+    ax.plot(k, values, markevery=(step // 2, step), **_sized(style | lone))
+    marks: dict[str, Line2D] = {}
+    plain = {"linestyle": "none", "color": ink(), "markersize": 7, "zorder": 5}
+    # A switch may come in the step that broke down, which has no iterate.
+    if at := [step for step in switches if len(k)]:
+        levels = np.exp(np.interp(at, k, np.log(values)))
+        (marks[_SWITCH],) = ax.plot(at, levels, marker="o", markerfacecolor="none", **plain)
+    if is_failed and len(k):
+        (marks[_FAILURE],) = ax.plot(k[-1], values[-1], marker="x", **plain)
+    for mark in marks.values():
+        mark.set(markeredgecolor=ink(), markeredgewidth=1)  # Seaborn's themes have no edges.
+    return marks
 
 
 def _bound(rows: pd.DataFrame, measure: str) -> float | None:
     """The largest of these runs' bounds; they differ only by the growth of the iterates."""
-    values = rows[_BOUNDS[measure]].dropna() if _BOUNDS[measure] in rows else ()
+    values = rows[_BOUNDS[measure]].dropna() if _BOUNDS.get(measure) in rows else ()
     return float(max(values)) if len(values) and max(values) < math.inf else None

@@ -4,39 +4,23 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import seaborn as sns
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
-from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from emufloat.specs import as_spec
-from solvers.settings import PRECISION_KEYS
-from studies.reports.figures.style import (
-    OUTLINE,
-    ROUNDOFFS,
-    TITLES,
-    literal,
-    panels_of,
-    power_label,
-    require_columns,
-)
-from studies.sweeps.tables import axes_of, describe, failed, varying_axes
+from studies.reports.figures.canvas import Canvas, checked_limits, colour_map
+from studies.reports.figures.cells import cells_of, draw_cells, draw_outline
+from studies.reports.figures.lettering import SMALLEST_FONT, letters_in, literal, points
+from studies.reports.figures.style import OUTLINE, ROUNDOFFS, TITLES, panels_of, require_columns
+from studies.reports.outcomes import in_words, values_along
+from studies.sweeps.tables import axes_of, describe, precision_axes, unit_roundoff, varying_axes
 
 MAX_PANELS = 16
-_MOST_CELLS_WITH_VALUES, _MOST_TICKS = 9, 26
-_HATCHES = {
-    "underflow": "///",
-    "overflow": "\\\\\\",
-    "indefinite": "xxx",
-    "precision": "...",
-    "maxiter": "---",
-}
+_MOST_CELLS_WITH_VALUES = 9
+_BAR, _LABELS = 0.95, 0.9  # inches, for the colour bar and for the labels along one side
 
 
 def layout_of(
@@ -45,8 +29,9 @@ def layout_of(
     """The axes along x and y, either of which may be None, and those that make the panels."""
     varying = [name for name in varying_axes(table) if name not in ("seed", x, y)]
     # Precisions go along the sides, u_L and u_R first; problems and variants make panels.
-    rank = {"left": 0, "right": 0, "variant": 3, "problem": 4}
-    ordered = sorted(varying, key=lambda name: rank.get(name, 1 if name in PRECISION_KEYS else 2))
+    rank = dict.fromkeys(precision_axes(table), 1)
+    rank |= {"left": 0, "right": 0, "variant": 3, "problem": 4}
+    ordered = sorted(varying, key=lambda name: rank.get(name, 2))
     if x is None and y is None and len(ordered) > 1:
         y, x = ("left", "right") if {"left", "right"} <= set(ordered) else ordered[1::-1]
     elif x is None and ordered:
@@ -64,47 +49,50 @@ class _Side:
 
     name: str | None
     values: list[Any]
+    words: list[str]
+    roundoffs: list[str]  # none, unless each value is one format
 
     @classmethod
     def of(cls, table: pd.DataFrame, name: str | None) -> "_Side":
         if name is None:
-            return cls(None, [""])
-        values = table[name].drop_duplicates().tolist()
-        if name in PRECISION_KEYS:
-            values.sort(key=lambda spec: as_spec(spec).format.unit_roundoff)
-        elif pd.api.types.is_numeric_dtype(table[name]):
-            values = np.sort(values).tolist()
-        return cls(name, values)
+            return cls(None, [""], [""], [])
+        values = values_along(table, name)
+        words = [in_words(name, value) for value in values]
+        is_plain = name in precision_axes(table) and not set("/=") & set("".join(words))
+        roundoffs = [f"{unit_roundoff(value):.1e}" for value in values if is_plain]
+        return cls(name, values, words, roundoffs)
 
     def positions(self, rows: pd.DataFrame) -> Any:
-        return (
-            pd.Index(self.values).get_indexer(rows[self.name])
-            if self.name
-            else np.zeros(len(rows), int)
-        )
+        if self.name is None:
+            return np.zeros(len(rows), int)
+        return pd.Index(self.values).get_indexer(rows[self.name])
 
-    def label(self, axis: Any, roomy: bool) -> None:
-        def text(value: Any) -> str:
-            if self.name in PRECISION_KEYS:
-                name = value.replace(":", "\n:") if roomy else value
-                return (
-                    name + ("\n" if roomy else "  ") + f"{as_spec(value).format.unit_roundoff:.1e}"
-                )
-            if self.name == "scaling":
-                return "on" if value else "off"
-            return "none" if pd.isna(value) else literal(value)
+    def widest(self, letters: int) -> int:
+        return max(len(line) for word in self.words for line in literal(word, letters).split("\n"))
 
-        ticks = range(0, len(self.values), math.ceil(len(self.values) / _MOST_TICKS))
-        labels = [text(self.values[tick]) for tick in ticks]
-        widest = max(len(line) for label in labels for line in label.split("\n"))
-        rotation = 0 if axis.axis_name == "y" or (roomy and widest <= 11) else 90
-        axis.set_ticks(
-            [tick + 0.5 for tick in ticks], labels, fontsize=8.5 if roomy else 7, rotation=rotation
-        )
-        title = self.name or ""
-        if self.name in PRECISION_KEYS:
-            title += f", with its unit roundoff {ROUNDOFFS.get(title, '$u$')}"
-        axis.set_label_text(title, fontsize=9.5)
+    def label(self, axis: Any, inches: float) -> None:
+        """Write as much along a side of this length as there is room for."""
+        is_x = axis.axis_name == "x"
+        font, cell = points(f"{axis.axis_name}tick.labelsize"), inches / len(self.values)
+        if len(self.values) <= _MOST_CELLS_WITH_VALUES and 72 * cell < 1.25 * font:
+            font = max(72 * cell / 1.25, min(font, SMALLEST_FONT))  # Rather small than left out.
+            axis.set_tick_params(labelsize=font)
+        letters, lines = letters_in(cell, font), 72 * cell / (1.25 * font)
+        upright = is_x and self.widest(letters) > letters
+        along = is_x and not upright
+        labels = [
+            literal(word, letters if along else 16 if lines >= 2 else 99) for word in self.words
+        ]
+        tallest = 1 + max(label.count("\n") for label in labels)
+        title = literal(self.name or "")
+        if self.roundoffs and (letters >= 7 if along else lines >= tallest + 1):
+            labels = [f"{label}\n{u}" for label, u in zip(labels, self.roundoffs, strict=True)]
+            title += f", and its {ROUNDOFFS.get(title, '$u$')}"
+        ticks = np.arange(0, len(labels), 1 if along else math.ceil(0.9 * tallest / lines))
+        axis.set_ticks(ticks + 0.5, [labels[tick] for tick in ticks], rotation=90 * upright)
+        axis.set_minor_locator(NullLocator())
+        axis.set_tick_params(length=0)
+        axis.set_label_text(title)
 
 
 def heatmap(
@@ -114,11 +102,18 @@ def heatmap(
     x: str | None = None,
     y: str | None = None,
     outline: str | None = None,
-) -> Figure:
+    ax: Any = None,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    figsize: tuple[float, float] | None = None,
+    cbar: bool = True,
+) -> Any:
     """Draw a column of a sweep's table over two of its axes, on one logarithmic scale.
 
-    Each combination of the other axes gets a panel. A failed run is hatched by its cause. Over
-    several seeds a cell shows the median, and is failed if half of its runs are.
+    Each combination of the other axes gets a panel. A failed run is hatched by its cause, and
+    lightly if it had reached the target. Over several seeds a cell shows the median, and is failed
+    if half of its runs are.
 
     Parameters
     ----------
@@ -130,14 +125,25 @@ def heatmap(
         The axes; by default `right` and `left`, or else the first that vary.
     outline : str, optional
         A true-or-false column, such as "assumptions_hold", around whose true cells to draw a line.
+    ax : Axes, or a list with one for each panel, optional
+        Where to draw.
+    cmap : str, Colormap or list of colours, optional
+        By default that of ``rcParams["image.cmap"]``.
+    vmin, vmax : float, optional
+        The ends of the colour scale; by default those of the data.
+    figsize : (width, height), optional
+        Of a new figure, in inches.
+    cbar : bool
+        Whether to draw the colour bar.
 
     Returns
     -------
-    matplotlib.figure.Figure
+    matplotlib.figure.Figure, or `ax` if that was given
     """
     require_columns(table, measure, "status", x, y, outline)
     if not pd.api.types.is_numeric_dtype(table[measure]):
         raise ValueError(f"measure: the column {measure!r} is not numeric")
+    checked_limits(vmin, vmax)
     x, y, panel_axes = layout_of(table, x, y)
     panels, across, down = panels_of(table, panel_axes), _Side.of(table, x), _Side.of(table, y)
     if len(panels) > MAX_PANELS:
@@ -145,149 +151,64 @@ def heatmap(
             f"the axes {', '.join(panel_axes)} make {len(panels)} panels, and the limit is "
             f"{MAX_PANELS}: select some of the table's rows"
         )
-    shape = len(down.values), len(across.values)
+    grids = [
+        cells_of(p, measure, outline, [down.positions(p), across.positions(p)]) for p in panels
+    ]
+    values = pd.concat([cells["coloured"] for cells in grids])
+    scale = ScalarMappable(_norm(values, vmin, vmax), colour_map(cmap))
+
+    shape = rows, columns = len(down.values), len(across.values)
     roomy = (
         max(shape) <= _MOST_CELLS_WITH_VALUES
-        or (shape[0] <= 4 and shape[1] <= 12)
-        or (shape[1] <= 6 and shape[0] <= 14)
+        or (rows <= 4 and columns <= 12)
+        or (columns <= 6 and rows <= 14)
     )
-    width = max(0.82 * shape[1], 2.2) if roomy else min(max(0.19 * shape[1], 2.2), 5)
-    height = max(0.62 * shape[0], 1.3) if roomy else min(max(0.19 * shape[0], 1.3), 5)
-    columns = min(len(panels), max(1, int(11 // width)), 2 if len(panels) == 4 else 4)
-    rows = math.ceil(len(panels) / columns)
-    figure = plt.figure(figsize=(columns * (width + 0.95) + 1.2, rows * (height + 1.15) + 0.35))
-    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(len(panels))]
+    cell = min(max(0.7, 0.088 * across.widest(8)), 1.1)
+    width = max(cell * columns, 2) if roomy else min(max(0.16 * columns, 2), 4)
+    height = max(0.5 * rows, 1.2) if roomy else min(max(0.16 * rows, 1.2), 4)
+    side = max(_LABELS, 0.35 + 0.08 * down.widest(16))
+    below = _LABELS + 0.14 * roomy * max(literal(word, 10).count("\n") for word in across.words)
+    abreast = min(len(panels), max(1, int(10 // (width + side))), 2 if len(panels) == 4 else 4)
+    advice = f"; or select the rows with one value of {' and '.join(panel_axes)}" * bool(panel_axes)
+    size = width + side, height + below + 0.25 * bool(panel_axes)
+    canvas = Canvas(len(panels), ax, figsize, size, abreast, margin=_BAR * cbar, advice=advice)
 
-    norm, kinds = _scale(table[measure]), set()
-    for ax, panel in zip(axes, panels, strict=True):
-        cells = _cells(panel, measure, outline, across, down)
-        kinds |= set(cells["failure"]) - {""}
-        _draw_cells(ax, cells, shape, norm, roomy, measure)
+    legend: dict[str, Any] = {}
+    for one, panel, cells in zip(canvas.axes, panels, grids, strict=True):
+        legend |= draw_cells(one, cells, shape, scale, measure, roomy)
         if outline:
-            _draw_outline(ax, set(cells.index[cells["inside"]]))
-    # Seaborn redraws all that is there, so label last.
-    for ax, panel in zip(axes, panels, strict=True):
-        ax.set_visible(True)
-        across.label(ax.xaxis, roomy)
-        down.label(ax.yaxis, roomy)
-        ax.tick_params(length=0)
-        ax.set_title(literal(describe(panel.iloc[0], panel_axes)), fontsize=10)
-
-    figure.set_layout_engine("constrained")
-    figure.suptitle(TITLES.get(measure, literal(measure)), fontsize=12)
-    _add_scale(figure, axes, norm, measure)
-    handles: list[Any] = [
-        Patch(
-            facecolor="white",
-            edgecolor="0.2",
-            hatch=_HATCHES.get(kind, "+++"),
-            label=f"failed: {kind}",
-        )
-        for kind in sorted(kinds)
-    ]
+            draw_outline(one, set(cells.index[cells["inside"].astype(bool)]))
+        canvas.title(one, describe(panel.iloc[0], panel_axes))
+    legend = dict(sorted(legend.items()))
     if outline:
-        handles.append(
-            Line2D([], [], color=OUTLINE, linewidth=2.5, label=outline.replace("_", " "))
-        )
-    if handles:
-        figure.legend(
-            handles=handles,
-            loc="outside lower center",
-            ncols=3,
-            frameon=False,
-            fontsize=9,
-            handleheight=1.3,
-        )
-    return figure
+        legend[outline.replace("_", " ")] = Line2D([], [], color=OUTLINE, linewidth=2)
+    spare = size[1] - height + (0 if canvas.grows else 0.12 * len(legend))
+    for one in canvas.axes:
+        across.label(one.xaxis, max(canvas.panel[0] - side, 0.5))
+        down.label(one.yaxis, max(canvas.panel[1] - spare, 0.5))
+    if cbar and values.notna().any():
+        _add_bar(canvas, scale, measure)
+    canvas.legend(legend, inside=False)
+    return canvas.finished()
 
 
-def _scale(values: pd.Series) -> LogNorm:
-    usable = values[np.isfinite(values.astype(float)) & (values > 0)]
+def _norm(values: pd.Series, vmin: float | None, vmax: float | None) -> LogNorm:
+    usable = values[np.isfinite(values) & (values > 0)]
     low, high = (float(usable.min()), float(usable.max())) if len(usable) else (1.0, 1.0)
-    return LogNorm(low, max(high, 2 * low), clip=True)
+    low = vmin or (min(low, vmax / 2) if vmax else low)
+    return LogNorm(low, vmax or max(high, 2 * low), clip=True)
 
 
-def _add_scale(figure: Figure, axes: list[Any], norm: Any, measure: str) -> None:
-    bar = figure.colorbar(axes[0].collections[0], ax=axes, fraction=0.05, pad=0.015, aspect=25)
-    narrow = norm.vmax / norm.vmin < 100
-    steps = range(1, 10) if norm.vmax / norm.vmin < 5 else (1, 2, 5) if narrow else (1,)
-    bar.ax.yaxis.set_major_locator(LogLocator(subs=list(steps), numticks=9 if not narrow else 30))
-    bar.ax.yaxis.set_minor_locator(NullLocator())
-    bar.ax.yaxis.set_major_formatter("{x:g}" if "iteration" in measure else power_label)
-    bar.ax.tick_params(labelsize=8.5)
+def _add_bar(canvas: Canvas, scale: Any, measure: str) -> None:
+    where = canvas.axes if len(canvas.axes) > 1 else canvas.axes[0]
+    bar = canvas.figure.colorbar(scale, ax=where, fraction=0.05, pad=0.02, aspect=25)
+    letters = letters_in(max(canvas.panel[1] - 1, 1), points("axes.labelsize"))
+    bar.set_label(literal(TITLES.get(measure, measure), letters))
+    ratio, axis = scale.norm.vmax / scale.norm.vmin, bar.ax.yaxis
+    if ratio < 100:
+        few = MaxNLocator(4, steps=[1, 2, 5, 10], integer="iteration" in measure)
+        axis.set_major_locator(few if ratio < 10 else LogLocator(subs=(1, 2, 5), numticks=30))
+    if ratio < 100 or "iteration" in measure:
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(NullLocator())
     bar.outline.set_visible(False)
-
-
-def _cells(
-    panel: pd.DataFrame, measure: str, outline: str | None, across: _Side, down: _Side
-) -> pd.DataFrame:
-    """By (row, column): the value, the kind of failure or "", and whether it is outlined."""
-    causes = panel["cause"] if "cause" in panel else panel["status"]
-    runs = pd.DataFrame(
-        {
-            "value": panel[measure].astype(float),
-            "failed": failed(panel),
-            "failure": causes.where(causes.fillna("") != "", panel["status"]).where(failed(panel)),
-            "inside": panel[outline].astype("boolean").fillna(False).astype(bool)
-            if outline
-            else False,
-        }
-    )
-    groups = runs.groupby([down.positions(panel), across.positions(panel)])
-    cells = groups.agg({"value": "median", "failed": "mean", "failure": "first", "inside": "all"})
-    return cells.assign(failure=cells["failure"].where(cells["failed"] >= 0.5, ""))
-
-
-def _draw_cells(
-    ax: Any, cells: pd.DataFrame, shape: tuple[int, int], norm: Any, roomy: bool, measure: str
-) -> None:
-    grid = np.full(shape, np.nan)
-    grid[tuple(zip(*cells.index, strict=True))] = cells["value"].clip(norm.vmin, norm.vmax)
-    ax.set_visible(False)
-    ax.set_facecolor("0.85")
-    options = {"xticklabels": False, "yticklabels": False, "cbar": False, "linewidths": 0.6 * roomy}
-    sns.heatmap(grid, ax=ax, norm=norm, vmin=norm.vmin, vmax=norm.vmax, cmap="viridis", **options)
-    hatched: dict[tuple[str, str], list[Any]] = {}
-    for (row, column), value, failure in zip(
-        cells.index, cells["value"], cells["failure"], strict=True
-    ):
-        level = math.log(grid[row, column] / norm.vmin) / math.log(norm.vmax / norm.vmin)
-        ink = "white" if level < 0.55 else "black"
-        if failure:
-            corners = [(column, row), (column + 1, row), (column + 1, row + 1), (column, row + 1)]
-            hatched.setdefault((failure, ink), []).append(corners)
-        if roomy:
-            style = ".0f" if "iteration" in measure or value == 0 else ".1e"
-            text = "n/a" if math.isnan(value) else format(value, style)
-            fill = "0.85" if math.isnan(value) else plt.get_cmap("viridis")(level)
-            box = {"facecolor": fill, "linewidth": 0, "pad": 1.5} if failure else None
-            label = f"{text}\n{failure}" if failure else text
-            ax.text(
-                column + 0.5,
-                row + 0.5,
-                label,
-                ha="center",
-                va="center",
-                fontsize=8.5,
-                color=ink,
-                bbox=box,
-                in_layout=False,
-            )
-    for (failure, ink), squares in hatched.items():
-        hatch = _HATCHES.get(failure, "+++")
-        ax.add_collection(
-            PolyCollection(squares, facecolors="none", edgecolors=ink, linewidths=0, hatch=hatch)
-        )
-
-
-def _draw_outline(ax: Any, inside: set[tuple[int, int]]) -> None:
-    edges = []
-    for row, column in sorted(inside):
-        for step in (0, 1):
-            if (row + 2 * step - 1, column) not in inside:
-                edges.append([(column, row + step), (column + 1, row + step)])
-            if (row, column + 2 * step - 1) not in inside:
-                edges.append([(column + step, row), (column + step, row + 1)])
-    ax.add_collection(
-        LineCollection(edges, colors=OUTLINE, linewidths=2.5, capstyle="projecting", clip_on=False)
-    )

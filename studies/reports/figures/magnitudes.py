@@ -1,20 +1,36 @@
 """The magnitudes in each line's results, against the limits of its format."""
 
-import math
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from emufloat.naming import unknown_name
-from emufloat.specs import Spec, as_spec
+from emufloat.specs import Spec
 from solvers import Result
-from studies.reports.figures.style import COLOURS, tidy_up
+from solvers.batches import as_schedule
+from studies.reports.figures.canvas import (
+    Canvas,
+    against_iterations,
+    axes_in,
+    checked_limits,
+    ink,
+    line_styles,
+)
 
 
-def ranges(result: Result, lines: Sequence[str] | None = None) -> Figure:
+def ranges(
+    result: Result,
+    lines: Sequence[str] | None = None,
+    *,
+    ax: Any = None,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    figsize: tuple[float, float] | None = None,
+) -> Any:
     """Draw the range of magnitudes that lines produced, against their formats' limits.
 
     Parameters
@@ -22,97 +38,97 @@ def ranges(result: Result, lines: Sequence[str] | None = None) -> Figure:
     result : Result
         From ``solvers.pcg(..., trace=True)``. With scaling, magnitudes are as the format saw them.
     lines : list of str, optional
-        By default those with less range than fp64, or else all.
+        By default those with less range than fp64, or else all; with `ax`, the first of these.
+    ax, cmap, vmin, vmax, figsize : optional
+        As for `convergence`. There is a panel for each line.
 
     Returns
     -------
-    matplotlib.figure.Figure
+    matplotlib.figure.Figure, or `ax` if that was given
     """
     if result.trace is None:
         raise ValueError("the result has no trace: run solvers.pcg(..., trace=True)")
-    return draw_ranges(result.trace, result.precision, [lines] if isinstance(lines, str) else lines)
+    lines = [lines] if isinstance(lines, str) else lines
+    return draw_ranges(
+        result.trace, result.precision, result.switches, lines, ax, cmap, vmin, vmax, figsize
+    )
 
 
 def draw_ranges(
     traces: Mapping[str, Mapping[str, Any]],
     precision: Mapping[str, str],
+    switches: Mapping[str, Sequence[int]],
     lines: Sequence[str] | None = None,
-) -> Figure:
-    lines = (
-        lines
-        or [line for line in traces if as_spec(precision[line]).has_limited_range]
-        or list(traces)
-    )
+    ax: Any = None,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    figsize: Any = None,
+) -> Any:
+    checked_limits(vmin, vmax)
+    if not lines:
+        narrow = [line for line in traces if as_schedule(precision[line]).has_limited_range]
+        lines = (narrow or list(traces))[: len(axes_in(ax)) or None]
     for line in set(lines) - set(traces):
         raise unknown_name("traced line", line, traces)
-    columns = min(len(lines), 2 if len(lines) <= 4 else 3)
-    rows = math.ceil(len(lines) / columns)
-    figure = plt.figure(figsize=(max(4.6 * columns, 7), 3.1 * rows + 0.7), layout="constrained")
+    colours = [style["color"] for style in line_styles(2, cmap)]
+    columns = 1 if len(lines) <= 2 else 2 if len(lines) <= 4 else 3
+    canvas = Canvas(len(lines), ax, figsize, (4.6 if columns == 1 else 3.6, 2.8), columns)
     legend: dict[str, Any] = {}
-    for number, line in enumerate(lines, 1):
-        ax = figure.add_subplot(rows, columns, number)
-        _draw_line(ax, traces[line], as_spec(precision[line]))
-        ax.set_title(f"line {line}, in {precision[line]}", fontsize=10)
-        legend |= {
-            label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
-        }
-    figure.legend(
-        legend.values(),
-        list(legend),
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-        fontsize=9,
-    )
-    return figure
+    for one, line in zip(canvas.axes, lines, strict=True):
+        stages = zip([0, *switches.get(line, ())], as_schedule(precision[line]).specs, strict=False)
+        _draw_line(one, traces[line], list(stages), colours)
+        against_iterations(one, vmin, vmax)
+        canvas.title(one, f"line {line}, in {precision[line]}")
+        handles, labels = one.get_legend_handles_labels()
+        legend |= dict(zip(labels, handles, strict=True))
+    canvas.legend(legend, inside=canvas.figure.get_figure(root=True).get_layout_engine() is None)
+    return canvas.finished()
 
 
-def _draw_line(ax: Any, trace: Mapping[str, Any], spec: Spec) -> None:
-    numbers, k, largest = spec.format, trace["iteration"], trace["max"]
+def _draw_line(
+    ax: Any, trace: Mapping[str, Any], stages: list[tuple[int, Spec]], colours: list[Any]
+) -> None:
+    """`stages` has each arithmetic that the line used, with its first step."""
+    k, largest = trace["iteration"], trace["max"]
     visible = np.isfinite(largest) & (largest > 0)
     low, high = np.where(visible, trace["min"], np.nan), np.where(visible, largest, np.nan)
-    bottom, top = (np.nanmin(low), np.nanmax(high)) if visible.any() else (1.0, 1.0)
+    least, most = (np.nanmin(low), np.nanmax(high)) if visible.any() else (1.0, 1.0)
     zero, overflowed = largest == 0, trace["overflow"] > 0
-    if spec.has_limited_range:  # Show a limit if the values come anywhere near it.
-        bottom = (
-            numbers.min_subnormal
-            if bottom < numbers.min_normal * 1e12 or trace["underflow"].any()
-            else bottom
-        )
-        top = numbers.max if top > numbers.max / 1e12 or overflowed.any() else top
+    bottom, top = least, most
+    # Show a limit if the values come anywhere near it.
+    limited = [spec.format for _, spec in stages if spec.has_limited_range]
+    if limited:
+        floor = max(limited, key=lambda numbers: numbers.min_normal)
+        if least < floor.min_normal * 1e12 or trace["underflow"].any():
+            bottom = min(least, floor.min_subnormal)
+        ceiling = min(numbers.max for numbers in limited)
+        top = max(most, ceiling) if most > ceiling / 1e12 or overflowed.any() else most
     bottom, top = max(bottom, 1e-280), min(max(top, bottom), 1e280)
-    ax.set(yscale="log", ylim=(bottom / 20, top * 20), xlabel="Iteration", ylabel="Magnitude")
+    margin = 0.5 + k[-1] / 30
+    ax.set(yscale="log", ylim=(bottom / 20, top * 20), xlim=(-margin, k[-1] + margin))
+    ax.set_ylabel("Magnitude")
 
-    ax.fill_between(k, low, high, color=COLOURS[0], alpha=0.3, linewidth=0, label="nonzero entries")
-    ax.plot(
-        k,
-        high,
-        color=COLOURS[0],
-        linewidth=1,
-        marker="." if len(k) < 30 else "",
-        label="largest entry",
-    )
-    if numbers.min_normal > bottom / 20:
-        floor = max(numbers.min_subnormal, bottom / 20)
-        ax.axhspan(
-            floor,
-            numbers.min_normal,
-            color=COLOURS[1],
-            alpha=0.22,
-            linewidth=0,
-            label="subnormal range",
-        )
-        ax.axhspan(
-            bottom / 20, floor, color="0.3", alpha=0.3, linewidth=0, label="outside the format"
-        )
-    if numbers.max < top * 20:
-        ax.axhspan(
-            numbers.max, top * 20, color="0.3", alpha=0.3, linewidth=0, label="outside the format"
-        )
+    ax.fill_between(k, low, high, color=colours[0], alpha=0.3, linewidth=0, label="nonzero entries")
+    ax.plot(k, high, color=colours[0], marker="." if len(k) < 30 else "", label="largest entry")
+    # Hatching tells the bands apart in grey.
+    outside = {"facecolor": "none", "edgecolor": "0.55", "hatch": "////"}
+    shade = {"facecolor": (colours[1], 0.15), "edgecolor": colours[1], "hatch": ".."}
+    edges = [-margin, *(step - 0.5 for step, _ in stages[1:]), k[-1] + margin]
+    for (_, spec), (start, end) in zip(stages, itertools.pairwise(edges), strict=True):
+        numbers = spec.format
+        for label, look, ends in (
+            ("subnormal range", shade, (numbers.min_subnormal, numbers.min_normal)),
+            ("outside the format", outside, (0, numbers.min_subnormal)),
+            ("outside the format", outside, (numbers.max, np.inf)),
+        ):
+            under, over = np.clip(ends, bottom / 20, top * 20)
+            if under < over:
+                band = Rectangle((start, under), end - start, over - under, linewidth=0)
+                ax.add_patch(band).set(label=label, **look)
     for hits, level, marker, label in (
         (zero, bottom / 5, "v", "all zero"),
         (overflowed, top * 5, "^", "overflow"),
     ):
         if hits.any():
-            ax.plot(k[hits], np.full(hits.sum(), level), marker, color=COLOURS[3], label=label)
-    tidy_up(ax)
+            ax.plot(k[hits], np.full(hits.sum(), level), marker, color=ink(), label=label)

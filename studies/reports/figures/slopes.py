@@ -1,29 +1,21 @@
 """Attained accuracy against one line's unit roundoff, with fitted slopes."""
 
 import math
+from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from emufloat.inputs import FloatArray
-from emufloat.specs import as_spec
-from solvers.settings import PRECISION_KEYS
-from studies.reports.figures.style import (
-    COLOURS,
-    ROUNDOFFS,
-    TITLES,
-    literal,
-    panels_of,
-    require_columns,
-    tidy_up,
-)
-from studies.sweeps.tables import describe, failed, varying_axes
+from studies.reports.figures.canvas import MARKERS, Canvas, ink, line_styles
+from studies.reports.figures.lettering import literal
+from studies.reports.figures.style import ROUNDOFFS, TITLES, panels_of, require_columns
+from studies.sweeps.tables import describe, failed, precision_axes, unit_roundoff, varying_axes
 
 
 def _roundoffs(rows: pd.DataFrame, line: str) -> FloatArray:
-    return np.array([as_spec(spec).format.unit_roundoff for spec in rows[line]])
+    return np.array([unit_roundoff(value) for value in rows[line]])
 
 
 def fitted_line(rows: pd.DataFrame, measure: str, line: str) -> tuple[float, float]:
@@ -36,37 +28,44 @@ def fitted_line(rows: pd.DataFrame, measure: str, line: str) -> tuple[float, flo
     return float(slope), float(intercept)
 
 
-def slopes(table: pd.DataFrame, measure: str, line: str) -> Figure:
+def slopes(
+    table: pd.DataFrame,
+    measure: str,
+    line: str,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    figsize: Any = None,
+) -> Any:
     require_columns(table, measure, line)
-    if line not in PRECISION_KEYS:
+    if line not in precision_axes(table):
         raise ValueError(f"slopes are drawn against a line's precision, and {line!r} is not one")
     others = [name for name in varying_axes(table) if name not in (line, "seed")]
-    figure, ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
-    for number, rows in enumerate(panels_of(table, others)):
-        colour, u, bad = COLOURS[number % 10], _roundoffs(rows, line), failed(rows).to_numpy()
+    groups, canvas = panels_of(table, others), Canvas(1, None, figsize, (4.6, 3.4), 1)
+    (ax,), legend = canvas.axes, {}
+    for number, (rows, style) in enumerate(
+        zip(groups, line_styles(len(groups), cmap), strict=True)
+    ):
+        u, bad = _roundoffs(rows, line), failed(rows).to_numpy()
+        values = rows[measure].astype(float).where(lambda values: values > 0).to_numpy()
+        style |= {"marker": MARKERS[number % len(MARKERS)], "markersize": 4}
+        ax.plot(u[~bad], values[~bad], **style | {"linestyle": "none"})
+        ax.plot(u[bad], values[bad], "x", color=style["color"])
         slope, intercept = fitted_line(rows, measure, line)
-        name = literal(describe(rows.iloc[0], others))
-        label = f"{name}: slope {round(slope, 2) + 0:.2f}".removeprefix(": ")
-        ax.loglog(
-            u[~bad],
-            rows[measure][~bad],
-            "osD^"[number % 4],
-            color=colour,
-            markersize=4,
-            label=label,
-        )
-        ax.loglog(
-            u[bad],
-            rows[measure][bad],
-            "x",
-            color=colour,
-            label="failed, and not fitted" * bool(bad.any()),
-        )
-        ax.loglog(u, 10**intercept * u**slope, color=colour, linewidth=1)
-    ax.set(
-        xlabel=f"Unit roundoff {ROUNDOFFS.get(line, '$u$')} of line {line}",
-        ylabel=TITLES.get(measure, measure),
-    )
-    ax.legend(frameon=False)
-    tidy_up(ax)
-    return figure
+        if math.isnan(slope):
+            fit, style["linestyle"] = "too few runs for a slope", "none"
+        else:
+            fit, ends = f"slope {round(slope, 2) + 0:.2f}", np.array([min(u[~bad]), max(u[~bad])])
+            ax.plot(ends, 10**intercept * ends**slope, **style | {"marker": ""})
+        label = f"{describe(rows.iloc[0], others)}: {fit}" if others else fit
+        legend[label] = Line2D([], [], **style)
+    if failed(table).any():
+        legend["failed, and not fitted"] = Line2D([], [], color=ink(), marker="x", linestyle="none")
+    if not (table[measure] > 0).any():  # A logarithmic axis cannot scale itself to nothing.
+        ax.set(xlim=(min(u) / 2, max(u) * 2), ylim=(0.1, 10))
+    ax.set(xscale="log", yscale="log", ylabel=TITLES.get(measure) or literal(measure))
+    ax.set_xlabel(f"Unit roundoff {ROUNDOFFS.get(line, '$u$')} of line {literal(line)}")
+    ax.set_ylim(vmin, vmax)
+    ax.minorticks_off()
+    canvas.legend(legend)
+    return canvas.finished()

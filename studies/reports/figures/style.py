@@ -1,34 +1,52 @@
-"""What all figures share: titles, colours, and rendering to files."""
+"""What all figures share: their words, and the style and files of those in our own reports."""
 
 import io
 import warnings
+from contextlib import AbstractContextManager
 from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatterSciNotation
 
 from emufloat.naming import unknown_name
 
 TITLES = {
     "backward_error": "Backward error",
     "forward_error": "Forward error",
+    "least_backward_error": "Least backward error",
+    "relative_residual": "Relative residual",
     "updated_residual": "Updated residual",
     "residual_gap": "Residual gap",
     "iterations": "Iterations",
+    "iterations_to_target": "Iterations to target",
     "best_iteration": "Best iteration",
+    "orthogonality": "Loss of orthogonality",
 }
 ROUNDOFFS = {"left": "$u_L$", "right": "$u_R$"}
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-COLOURS = sns.color_palette("colorblind")
 OUTLINE = "#e8175d"
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_HOUSE_STYLE: dict[str, Any] = {
+    "axes.prop_cycle": plt.cycler(color=sns.color_palette("colorblind", 8)),
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "grid.color": "0.92",
+    "legend.fontsize": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+}
 
 
-def literal(text: object) -> str:
-    """A user's text, which Matplotlib must not read as mathematics."""
-    return str(text).replace("$", r"\$")
+def house_style() -> AbstractContextManager[None]:
+    """The style of our own reports, whatever the user's is. Draw and render within it."""
+    return plt.style.context(["default", _HOUSE_STYLE])
 
 
 def require_columns(table: pd.DataFrame, *names: str | None) -> None:
@@ -44,32 +62,23 @@ def panels_of(table: pd.DataFrame, axes: list[str]) -> list[pd.DataFrame]:
     return [rows for _, rows in table.groupby(axes, sort=False, dropna=False)] if axes else [table]
 
 
-def power_label(value: float, _position: Any = None) -> str:
+def _power_label(value: float, _position: Any = None) -> str:
     """A tick such as 2×10⁻⁹. Matplotlib's own, set as mathematics, take far longer to draw."""
     digits, exponent = f"{value:.2e}".split("e")
     factor = "" if float(digits) == 1 else f"{float(digits):g}×"
     return f"{factor}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
 
 
-def tidy_up(ax: Any) -> None:
-    for axis in (ax.xaxis, ax.yaxis):
-        if axis.get_scale() == "log":
-            axis.set_major_formatter(power_label)
-    ax.grid(color="0.92")
-    ax.set_axisbelow(True)
-    ax.minorticks_off()
-    if ax.get_xscale() == "linear":
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    sns.despine(ax=ax)
-
-
 def rendered(figure: Figure, suffixes: tuple[str, ...] = ("png", "pdf")) -> dict[str, bytes]:
     """The figure's files; it is closed. They hold no date, so their bytes are repeatable."""
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        if isinstance(axis.get_major_formatter(), LogFormatterSciNotation):
+            axis.set_major_formatter(_power_label)
     files = {}
     try:
         # Publishers refuse Matplotlib's default, Type 3 fonts.
         with warnings.catch_warnings(), plt.rc_context({"pdf.fonttype": 42}):
-            warnings.filterwarnings("ignore", "Glyph .* missing")
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # Said once, when it was drawn.
             for suffix in suffixes:
                 buffer = io.BytesIO()
                 metadata = {"CreationDate": None} if suffix == "pdf" else None

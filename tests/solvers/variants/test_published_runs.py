@@ -7,18 +7,41 @@ import pytest
 import solvers
 from tests.systems import problem, solve
 
+# What the paper's own code attained on the Strakoš problem: from the result files of
+# MixedPrecisionPCG.jl (T. Bake, MIT licence), commit fa10688, converted to the spectral norm of A.
+# Each has the variant, cutoff, maxiter, left and right; the least backward and forward errors; and
+# the first iteration whose forward error is below 1e-14.
+PAPER_RUNS = [
+    ("split", 65, 350, "fp32", "fp32", 1.41e-19, 1.55e-18, 126),
+    ("split", 65, 350, "fp32", "fp64", 9.29e-20, 1.28e-18, 123),
+    ("split", 65, 350, "fp64", "fp32", 1.02e-19, 1.20e-18, 128),
+    ("split", 65, 350, "fp64", "fp64", 8.69e-20, 7.81e-19, 43),
+    ("saad", 65, 350, "fp32", "fp32", 2.60e-11, 1.59e-10, None),
+    ("saad", 65, 350, "fp32", "fp64", 3.09e-11, 1.25e-10, None),
+    ("saad", 65, 350, "fp64", "fp32", 1.57e-19, 1.94e-18, 141),
+    ("saad", 65, 350, "fp64", "fp64", 8.07e-20, 9.08e-19, 43),
+    ("split", 55, 2500, "bf16", "bf16", 5.97e-20, 1.08e-17, 1538),
+    ("split", 55, 2500, "bf16", "fp32", 6.95e-20, 1.31e-17, 1312),
+    ("split", 55, 2500, "bf16", "fp64", 1.05e-19, 6.87e-18, 1323),
+    ("split", 55, 2500, "fp32", "bf16", 1.29e-19, 7.02e-18, 1305),
+    ("split", 55, 2500, "fp32", "fp32", 1.40e-19, 2.12e-18, 264),
+    ("split", 55, 2500, "fp32", "fp64", 7.11e-20, 2.78e-18, 279),
+    ("split", 55, 2500, "fp64", "bf16", 1.29e-19, 7.02e-18, 1305),
+    ("split", 55, 2500, "fp64", "fp32", 1.03e-19, 2.36e-18, 270),
+    ("split", 55, 2500, "fp64", "fp64", 3.70e-20, 1.67e-18, 106),
+]
 
-def test_the_runs_of_the_papers_own_code(reference_data):
-    table = pd.read_csv(reference_data / "reference" / "paper_runs.csv")
-    assert len(table) > 10
-    for variant, cutoff, maxiter, left, right, backward, forward, count in table.to_numpy():
-        precision = {"left": left, "right": right if isinstance(right, str) else "fp64"}
-        options = {"variant": variant, "precision": precision, "maxiter": maxiter, "rtol": 0}
-        history = solve(f"strakos:cutoff={cutoff}", **options).history
-        assert 0.1 <= history["backward_error"].min() / backward <= 10, options
-        assert 0.1 <= history["forward_error"].min() / forward <= 10, options
-        below = history["iteration"][history["forward_error"] < 1e-14]
-        assert (below[0] if len(below) else np.nan) == pytest.approx(count, rel=0.2, nan_ok=True)
+
+@pytest.mark.parametrize("run", PAPER_RUNS, ids=lambda run: "-".join(map(str, run[:5])))
+def test_a_run_of_the_papers_own_code(run):
+    variant, cutoff, maxiter, left, right, backward, forward, count = run
+    options = {"variant": variant, "precision": {"left": left, "right": right}, "maxiter": maxiter}
+    history = solve(f"strakos:cutoff={cutoff}", rtol=0, **options).history
+    # Rounding differences grow chaotically, so only levels and counts can agree.
+    assert 0.1 <= history["backward_error"].min() / backward <= 10
+    assert 0.1 <= history["forward_error"].min() / forward <= 10
+    below = history["iteration"][history["forward_error"] < 1e-14]
+    assert next(iter(below), None) == (count and pytest.approx(count, rel=0.2))
 
 
 def test_the_runs_of_chen_and_carson(reference_data):
@@ -27,7 +50,11 @@ def test_the_runs_of_chen_and_carson(reference_data):
     for name, precond, maxiter, count, least in table.to_numpy():
         p = problem(next((reference_data / "matrices").glob(f"{name}.mtx*")))
         M = solvers.jacobi(p.A) if precond == "jacobi" else None
-        errors = solve(p, M, rtol=0, maxiter=maxiter).history["forward_error"]
+        # They measure against the x from which b was rounded.
+        x = np.ones(len(p.b)) / np.sqrt(len(p.b))
+        errors = solvers.pcg(p.A, p.b, M, x_true=x, rtol=0, maxiter=maxiter).history[
+            "forward_error"
+        ]
         errors = errors / errors[0]
         assert np.argmax(errors <= 1e-5) == pytest.approx(count, rel=0.06), (name, precond)
         assert np.log10(errors.min()) == pytest.approx(least, abs=0.5), (name, precond)

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -6,7 +7,7 @@ import pytest
 import studies
 from studies.paper import reproduction as paper
 from studies.paper.claims import CLAIMS, check_claims
-from studies.sweeps.tables import with_least_errors
+from studies.reports.outcomes import SPEED
 
 
 @pytest.fixture(scope="module")
@@ -36,34 +37,63 @@ def test_an_experiment_is_an_ordinary_study_file(cli, folder):
     assert Path("mine/results.csv").read_bytes() == (folder / "02-saad/results.csv").read_bytes()
 
 
-@pytest.mark.parametrize(
-    ("words", "study", "rows", "column", "value"),
-    [
-        ("9.86e4", "left", "left != ''", "kappa_preconditioned", 9.7e4),
-        ("below both bounds", "left", "left == 'bf16'", "forward_error", 1e-9),
-        ("slows", "left", "left == 'bf16'", "best_iteration", 10),
-        ("near iteration 700", "left", "left == 'fp16'", "iterations", 2000),
-        ("every pair of fp64", "saad", "variant == 'split'", "backward_error", 1e-11),
-        ("much the same rate", "saad", "right == 'fp32'", "best_iteration", 20),
-        ("only if", "saad", "right == 'fp32'", "backward_error", 1e-11),
-        ("u + u_L", "slopes", "variant == 'saad'", "backward_error", 1e-11),
-        ("all nine pairs", "pairs", "left == 'bf16'", "forward_error", 1e-12),
-        ("falls short", "pairs", "right == 'fp16'", "cause", "precision"),
-        ("Swapping", "pairs", "left == 'fp32'", "forward_error", 1e-3),
-        ("converge alike", "pairs", "left == 'fp32'", "best_iteration", 2500),
-        ("assumption fails", "pairs", "left == 'bf16'", "assumption_2", 0.1),
-        ("plain CG", "egn", "precond == 'none'", "least_backward_error", 1e-12),
-        ("far above CG", "egn", "left == 'fp32'", "least_backward_error", 1e-7),
-        ("refinement", "refinement", "left == 'fp32'", "least_backward_error", 1e-13),
-        ("Scaling", "scaling", "right == 'fp16'", "backward_error", float("nan")),
-    ],
-)
-def test_a_claim_fails_on_data_that_contradicts_it(folder, words, study, rows, column, value):
-    tables = {
-        name.rpartition("-")[2]: with_least_errors(studies.load_results(folder / name))
+@pytest.fixture(scope="module")
+def tables(folder):
+    return {
+        name.rpartition("-")[2]: studies.load_results(folder / name).table
         for name in paper.experiments()
-        if any(name.rpartition("-")[2] in claim.studies for claim in CLAIMS)
     }
-    tables[study].loc[tables[study].eval(rows), column] = value
-    claims = check_claims(tables)
+
+
+def test_the_report_counts_the_runs_of_an_experiment_in_one_way(folder, tables):
+    report, successes = (folder / "report.html").read_text("utf-8"), tables["assumption"]["success"]
+    counts = re.findall(r"Of 225 pairs of precisions, (\d+)|(\d+) of 225 runs", report)
+    assert ["".join(count) for count in counts] == [str(successes.sum())] * 2
+
+
+# Words of a claim; and a study, its rows, a column and a value for them that contradict it.
+CONTRADICTIONS = [
+    ("9.86e4", "left", "left != ''", "kappa_preconditioned", 9.7e4),
+    ("below both bounds", "left", "left == 'bf16'", "forward_error", 1e-9),
+    ("slows", "left", "left == 'bf16'", "best_iteration", 10),
+    ("near iteration 700", "left", "left == 'fp16'", "iterations", 2000),
+    ("every pair of fp64", "saad", "variant == 'split'", "backward_error", 1e-11),
+    ("much the same rate", "saad", "right == 'fp32'", "best_iteration", 20),
+    ("only if", "saad", "right == 'fp32'", "backward_error", 1e-11),
+    ("u + u_L", "slopes", "variant == 'saad'", "backward_error", 1e-11),
+    ("all nine pairs", "pairs", "left == 'bf16'", "forward_error", 1e-12),
+    ("falls short", "pairs", "right == 'fp16'", "cause", "precision"),
+    ("Swapping", "pairs", "left == 'fp32'", "forward_error", 1e-3),
+    ("converge alike", "pairs", "left == 'fp32' and right == 'fp64'", SPEED, 400),
+    ("converge alike", "pairs", "left == 'fp64' and right == 'bf16'", SPEED, float("nan")),
+    ("converge alike", "left", "left == 'bf16'", SPEED, 2400),
+    ("assumption fails", "pairs", "left == 'bf16'", "assumption_2", 0.1),
+    ("plain CG", "egn", "precond == 'none'", "least_backward_error", 1e-12),
+    ("far above CG", "egn", "left == 'fp32'", "least_backward_error", 1e-7),
+    ("refinement", "refinement", "left == 'fp32'", "least_backward_error", 1e-13),
+    ("Scaling", "scaling", "right == 'fp16'", "backward_error", float("nan")),
+    ("plain CG", "egn", "precond == 'none'", "forward_error", 1e-8),
+    ("far above CG", "egn", "precond == 'own'", "forward_error", 1e-10),
+    ("far above CG", "egn", "left == 'fp32'", "forward_error", 1e-4),
+    ("refinement", "refinement", "left == 'fp32'", "forward_error", 1e-7),
+    ("only if", "saad", "left == 'fp64' and right == 'fp32'", "backward_error", float("nan")),
+]
+
+
+@pytest.mark.parametrize(("words", "study", "rows", "column", "value"), CONTRADICTIONS)
+def test_a_claim_fails_on_data_that_contradicts_it(tables, words, study, rows, column, value):
+    changed = tables[study].copy()
+    changed.loc[changed.eval(rows), column] = value
+    claims = check_claims(tables | {study: changed})
     assert claims[claims["claim"].str.contains(words, regex=False)]["holds"].tolist() == [False]
+
+
+@pytest.mark.parametrize("claim", CLAIMS, ids=lambda claim: claim.text[:30])
+def test_every_claim_has_a_contradiction(claim):
+    assert any(words in claim.text for words, *_ in CONTRADICTIONS)
+
+
+def test_left_and_split_are_compared_on_runs_that_differ(tables):
+    """Runs with the same bits would agree whatever the methods did."""
+    claim = next(claim for claim in CLAIMS if "converge alike" in claim.text)
+    assert claim.check(tables["left"], tables["pairs"])[0] != "a factor of 1.00"

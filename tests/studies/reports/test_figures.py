@@ -1,12 +1,13 @@
 from functools import cache
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.colors import LogNorm
 
 import studies
-from studies.reports.figures.slopes import fitted_line
+from studies.reports.figures.slopes import fitted_line, slopes
 from studies.reports.figures.style import rendered
 from tests.systems import solve
 
@@ -37,7 +38,7 @@ def test_a_heatmap_shows_each_run_in_its_place_on_one_scale():
                 ["fp32", "fp16"].index(run.right),
             )
             assert ax.collections[0].get_array().reshape(3, 2)[row, column] == run.forward_error
-            mark = f"\n{run.cause}" if run.cause else ""
+            mark = "" if run.success else f"\n{run.cause}"
             assert texts[column + 0.5, row + 0.5] == f"{run.forward_error:.1e}{mark}"
 
 
@@ -88,10 +89,92 @@ def test_a_fitted_slope_leaves_out_failed_runs():
     assert fitted_line(table, "error", "left") == pytest.approx((2, 0), abs=1e-9)
 
 
+def slope_labels(table):
+    return [text.get_text().strip() for text in slopes(table, "error", "left").legends[0].texts]
+
+
+def test_slopes_name_every_group_and_say_when_there_is_no_slope():
+    table = pd.DataFrame({"problem": ["_mine"] * 2 + ["b"] * 2, "left": ["t10", "t20"] * 2})
+    table["error"], table["status"] = [2.0**-10, 2.0**-20, 1, 1], ["attained"] * 3 + ["stalled"]
+    assert slope_labels(table) == [
+        "_mine: slope 1.00",
+        "b: too few runs for a slope",
+        "failed, and not fitted",
+    ]
+    assert slope_labels(table.head(2).assign(error=np.nan)) == ["too few runs for a slope"]
+    assert rendered(plt.gcf())["png"]
+
+
+def outcomes():
+    """A fast success, a slow one, one that never gets there, a late failure and an early one."""
+    return pd.DataFrame(
+        {
+            "left": ["t50", "t40", "t30", "t20", "t10"],
+            "status": ["attained"] * 3 + ["breakdown"] * 2,
+            "cause": [None] * 3 + ["underflow", "some new cause"],
+            "success": [True] * 3 + [False] * 2,
+            "iterations": [20, 90, 10, 50, 0],
+            "iterations_to_target": [12, 80, np.nan, 30, np.nan],
+            "backward_error": [1e-17, 1e-17, 1e-6, 6e-17, 1.0],
+        }
+    )
+
+
+def colours(figure):
+    return figure.axes[0].collections[0].get_array().filled(-1).ravel().tolist()
+
+
+def test_runs_that_never_reach_the_target_have_no_colour_and_say_so():
+    figure = studies.heatmap(outcomes(), "iterations_to_target")
+    assert colours(figure) == [12, 80, -1, 30, -1]
+    texts = [text.get_text() for text in figure.axes[0].texts]
+    assert texts == ["12", "80", "never", "30\nunderflow", "never\nsome new cause"]
+    assert [text.get_text() for text in figure.legends[0].texts] == [
+        "failed past the target: underflow",
+        "failed: some new cause",
+        "never reaches the target",
+    ]
+
+
+def test_a_run_that_fails_at_once_does_not_get_the_best_colour():
+    assert colours(studies.heatmap(outcomes(), "iterations")) == [20, 90, 10, 50, -1]
+
+
+def test_a_late_failure_is_hatched_more_lightly_than_an_early_one():
+    table = outcomes().assign(cause=[None] * 3 + ["overflow"] * 2)
+    late, early = (c.get_hatch() for c in studies.heatmap(table).axes[0].collections[1:])
+    assert set(late) == set(early) and len(late) < len(early)
+
+
+def test_hatching_goes_by_success_and_not_by_status():
+    table = outcomes().head(2).assign(success=[True, False])
+    (hatched,) = studies.heatmap(table).axes[0].collections[1:]
+    assert [path.vertices[0].tolist() for path in hatched.get_paths()] == [[1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("counts", "shown"), [([9, np.nan, np.nan], "never"), ([9, 11, np.nan], "11")]
+)
+def test_over_seeds_a_run_that_never_gets_there_counts_as_the_slowest(counts, shown):
+    table = outcomes().head(3).assign(left="t9", seed=[0, 1, 2], iterations_to_target=counts)
+    assert studies.heatmap(table, "iterations_to_target").axes[0].texts[0].get_text() == shown
+
+
 def test_bad_arguments():
-    with pytest.raises(ValueError, match="did you mean 'backward_error'"):
-        studies.heatmap(results().table, "backward")
-    with pytest.raises(ValueError, match="needs its histories"):
-        studies.convergence(results().table)
-    with pytest.raises(ValueError, match="trace=True"):
-        studies.ranges(solve("poisson2d:3"))
+    table = results().table
+    for call, message in [
+        (lambda: studies.heatmap(table, "backward"), "did you mean 'backward_error'"),
+        (lambda: studies.convergence(table), "needs its histories"),
+        (lambda: studies.convergence([1]), "give a Result"),
+        (lambda: studies.convergence(*results(), exact=True), "solvers.exact_pcg"),
+        (lambda: studies.ranges(solve("poisson2d:3")), "trace=True"),
+        (lambda: studies.heatmap(table, ax=plt.gca()), "2 panels.*one value of variant"),
+        (lambda: studies.heatmap(table, ax=plt.gcf()), "ax takes Matplotlib axes"),
+        (lambda: studies.heatmap(outcomes(), ax=plt.gca(), figsize=(3, 2)), "either it or ax"),
+        (lambda: studies.heatmap(table, figsize=3), "a width and a height"),
+        (lambda: studies.heatmap(table, vmin=0), "logarithmic"),
+        (lambda: studies.heatmap(table, vmin=2, vmax=1), "vmin must be below vmax"),
+        (lambda: studies.heatmap(table, cmap="virids"), "'virids' is no colour map"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

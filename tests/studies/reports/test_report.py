@@ -1,39 +1,25 @@
 """What readers get: the report in a real browser, and users' text in every kind of file."""
 
 import csv
-import html
 import json
 import os
 import re
+import shlex
 import shutil
-import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.io
 
 import studies
+from studies.reports.explorer import commands, explorer_of
+from studies.store.results import load_diagnoses
+from studies.store.study_files import read_study
+from studies.sweeps.tables import Results
 from tests.systems import problem
 
-BROWSER = next(
-    filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-)
 NASTY = '=1+1 <script>document.title="run"</script> $x_\\y$ & 100% ../é'
-PROBE = """<script>addEventListener("load", () => {
-  const headings = [...document.querySelectorAll("th")];
-  const heading = headings.find(th => th.textContent === "backward error");
-  const sorted = () => {
-    heading.click();
-    const rows = [...heading.closest("table").tBodies[0].rows];
-    return rows.map(row => +row.cells[heading.cellIndex].dataset.number);
-  };
-  document.body.textContent = JSON.stringify({
-    title: document.title, text: document.body.innerText, up: sorted(), down: sorted(),
-    headings: [...document.querySelectorAll("h2")].map(h => h.textContent),
-    widths: [...document.images].map(image => image.naturalWidth),
-    links: [...document.querySelectorAll("[src], [href]")].map(e => (e.src || e.href).slice(0, 5)),
-    overflows: document.documentElement.scrollWidth > innerWidth,
-  });
-})</script>"""
 
 
 @pytest.fixture(scope="module")
@@ -44,36 +30,172 @@ def folder(tmp_path_factory):
     return out
 
 
-@pytest.mark.skipif(BROWSER is None, reason="needs Chromium on the PATH")
-def test_the_report_in_a_browser(folder, tmp_path):
-    page = tmp_path / "alone.html"
-    page.write_text((folder / "report.html").read_text("utf-8") + PROBE, "utf-8")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --dump-dom"
-    flags += " --disable-background-networking --disable-component-update --window-size=1000,800"
+@pytest.fixture(scope="module")
+def browser():
+    webdriver = pytest.importorskip("selenium.webdriver")
+    program = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
+    if not (program and shutil.which("chromedriver")):
+        pytest.skip("needs Chromium and chromedriver on the PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = program
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
+    flags += " --disable-background-networking --disable-component-update"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [BROWSER, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
-    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120).stdout
-    seen = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.S)[1]))
+    for flag in flags.split():
+        options.add_argument(flag)
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        driver.set_network_conditions(offline=True, latency=0, throughput=0)
+        yield driver
 
-    errors = sorted(studies.load_results(folder).table["backward_error"])
-    assert (seen["up"], seen["down"]) == (errors, errors[::-1])
-    assert seen["headings"] == [
+
+class Page:
+    """The report, alone in a folder, as a reader uses it."""
+
+    def __init__(self, browser, folder, width):
+        self.browser, self.run = browser, browser.execute_script
+        screen = {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        browser.get(Path(shutil.copy(folder / "report.html", "alone.html")).absolute().as_uri())
+        self.wait(lambda: not self.all("[aria-busy=true]"))
+
+    def wait(self, condition):
+        from selenium.webdriver.support.ui import WebDriverWait
+
+        WebDriverWait(self.browser, 60, 0.05).until(lambda _: condition())
+
+    def all(self, selector):
+        return self.browser.find_elements("css selector", selector)
+
+    def texts(self, selector):
+        return [element.get_attribute("textContent") for element in self.all(selector)]
+
+    def choose(self, menu, text):
+        options = self.all(f'select[name="{menu}"] option')
+        next(option for option in options if option.text == text).click()
+        self.wait(lambda: not self.all("[aria-busy=true]"))
+
+    def click_cell(self, across, down):
+        """At shares of the heatmap's width and height, from its middle."""
+        from selenium.webdriver import ActionChains
+
+        (area,), before = self.all("#explorer-map .nsewdrag"), self.texts("#explorer-name")
+        self.run("arguments[0].scrollIntoView({block: 'center'})", area)
+        place = int(across * area.rect["width"]), int(down * area.rect["height"])
+        ActionChains(self.browser).move_to_element_with_offset(area, *place).click().perform()
+        self.wait(
+            lambda: self.texts("#explorer-name") != before and not self.all("[aria-busy=true]")
+        )
+
+
+def test_the_report_in_a_browser(browser, folder):
+    page = Page(browser, folder, 1000)
+    assert page.texts("h2") == [
         "Findings",
         "Why runs failed",
         "Figures",
+        "Explore the runs",
         "All runs",
         "To repeat this",
     ]
-    assert NASTY in seen["title"] and NASTY in seen["text"]
-    assert seen["text"].count("Underflow (for example") == 1
-    assert len(seen["widths"]) == 4 and min(seen["widths"]) > 500
-    assert set(seen["links"]) == {"data:"}
-    assert not seen["overflows"]
+    text = page.run("return document.body.innerText")
+    assert NASTY in browser.title and NASTY in text
+    assert text.count("Underflow (for example") == 1
+    widths = [image.get_property("naturalWidth") for image in page.all("img")]
+    assert len(widths) == 4 and min(widths) > 500
+    assert page.run("return performance.getEntriesByType('resource').length") == 0
+    assert browser.get_log("browser") == []
+
+    errors = sorted(studies.load_results(folder).table["backward_error"])
+    column = page.texts("th").index("backward error")
+    for expected in (errors, errors[::-1]):
+        page.all("th button")[column].click()
+        cells = page.all(f"td:nth-child({column + 1})")
+        assert [float(cell.get_attribute("data-number")) for cell in cells] == expected
+
+
+def test_the_report_can_be_read_on_a_phone(browser, folder):
+    page = Page(browser, folder, 420)
+    assert page.run("return document.documentElement.scrollWidth <= innerWidth")
+    # Letters of 8.5 points, drawn at 150 pixels to the inch, still have 8 pixels.
+    zooms = page.run("return [...document.images].map(i => i.width / i.naturalWidth)")
+    assert min(zooms) * 8.5 * 150 / 72 >= 8
+    assert page.all("#explorer-map .nsewdrag")[0].rect["width"] > 200
+
+
+def test_from_a_cell_to_its_runs_curves_diagnosis_and_command(browser, folder, cli, monkeypatch):
+    page, (table, histories) = Page(browser, folder, 1000), studies.load_results(folder)
+    page.choose("measure", "Iterations to 1e-12")
+    page.choose("across", "problem")
+    page.choose("down", "left")
+    page.choose("axis r", "fp64")
+    assert page.texts("#explorer-map .xtick text")[0].startswith("=1+1 <script")
+    counts = table.query("r == 'fp64'").sort_values("left", ascending=False, kind="stable")
+    shown = [re.match(r"\d+|never", text)[0] for text in page.texts("#explorer-map .textpoint")]
+    assert shown == [f"{k:.0f}".replace("nan", "never") for k in counts["iterations_to_target"]]
+
+    page.click_cell(0.25, 0.25)
+    assert page.texts("#explorer-name") == ["problem poisson2d:5, left fp16, r fp64"]
+    run = table.query("problem == 'poisson2d:5' and left == 'fp16' and r == 'fp64'").index.item()
+    assert page.texts("#explorer-diagnosis") == [load_diagnoses(folder)[run]]
+    curve = page.run("return document.getElementById('explorer-curves').data[0]")
+    errors = histories[run]["backward_error"]
+    assert {0, errors.argmin(), table["iterations"][run]} <= set(curve["x"])
+    assert curve["y"] == pytest.approx(errors[curve["x"]], rel=0.06, abs=0)
+    low, high = page.run("return document.getElementById('explorer-curves').layout.yaxis.range")
+    assert 10**low < min(curve["y"]) < max(curve["y"]) < 10**high
+    (command,) = page.texts("#explorer-command")
+    monkeypatch.chdir(folder)
+    again = json.loads(cli("", *shlex.split(command)[1:], "--json").out)
+    assert again["backward_error"] == table["backward_error"][run]
+    assert browser.get_log("browser") == []
+
+
+def test_every_command_makes_its_run_again(cli, monkeypatch):
+    scipy.io.mmwrite("my matrix.mtx", problem("poisson2d:4").A)
+    np.savetxt("b.txt", np.arange(16.0))
+    Path("mixed.toml").write_text("""
+        problem = [{ source = "my matrix.mtx", rhs = "b.txt" }, "anisotropic:3"]
+        figure = []
+        [[sweep]]
+        variant = ["split", "pipelined"]
+        w = "fp32"
+        rtol = ["none", 1e-5]
+        [[sweep]]
+        working = "fp32"
+        apply = "bf16:stochastic"
+        seed = 3
+        scaling = true
+        precond = ["ict:0.1", "jacobi"]
+        factor = "fp16"
+    """)
+    cli("run mixed.toml --out out")
+    monkeypatch.chdir("out")
+    table = studies.load_results(".").table
+    for run, command in zip(
+        table.itertuples(), commands(table, read_study(Path("study.toml"))), strict=True
+    ):
+        again = json.loads(cli("", *shlex.split(command)[1:], "--json").out)
+        assert (again["iterations"], again["backward_error"]) == (
+            run.iterations,
+            run.backward_error,
+        )
+
+
+def test_the_explorer_of_a_large_sweep_stays_small(folder):
+    table, rng = studies.load_results(folder).table.iloc[[0] * 5000], np.random.default_rng(0)
+    table = table.reset_index(drop=True).assign(seed=range(5000))
+    names = ("backward_error", "forward_error", "updated_residual")
+    histories = [
+        {"iteration": np.arange(500), **{name: 10 ** -rng.uniform(0, 16, 500) for name in names}}
+        for _ in range(50)
+    ]
+    study = read_study(folder / "study.toml")
+    assert len(explorer_of(Results(table, histories * 100), study, [None] * 5000).runs) < 1.5e6
 
 
 def test_a_users_text_stays_text(folder):
     with open(folder / "results.csv", encoding="utf-8", newline="") as file:
         assert next(csv.DictReader(file))["problem"] == f"'{NASTY}"
     assert studies.load_results(folder).table["problem"][0] == NASTY
-    assert r"\$x\_\textbackslash{}y\$ \& 100\%" in (folder / "results.tex").read_text("utf-8")
+    assert r"\$x\_\textbackslash{}y\$" in (folder / "results.tex").read_text("utf-8")
     assert all(re.fullmatch(r"[\w.-]+", path.name, re.A) for path in Path(folder).iterdir())

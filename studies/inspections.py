@@ -1,0 +1,58 @@
+"""Looks inside the runs that a study's figures show, so that redrawing them needs no solve."""
+
+from typing import Any
+
+import numpy as np
+
+import solvers
+from solvers.batches import solve_one
+from studies.reports.drawing import TRACES, identity_of
+from studies.reports.figure_plans import inspected
+from studies.reports.figures.lanczos import orthogonality_data, ritz_data
+from studies.store.archives import pack
+from studies.store.figure_entries import FigureEntry
+from studies.store.folders import Folder
+from studies.store.study_files import Study
+from studies.sweeps.plan import Plan, Setup
+from studies.sweeps.tables import Results
+from studies.sweeps.workloads import Workload
+
+
+def save_inspections(
+    plan: Plan, workloads: dict[Setup, Workload], study: Study, results: Results, folder: Folder
+) -> None:
+    def again(row: int, trace: bool = False) -> solvers.Result:
+        cell = plan.cells[row]
+        return solve_one(
+            workloads[cell.setup].system, workloads[cell.setup].M, cell.settings, trace
+        )
+
+    def exact(setup: Setup) -> solvers.Result:
+        p = plan.problems[setup[0]]
+        return solvers.exact_pcg(p.A, p.b, workloads[setup].M, p.x0, p.x_true)
+
+    def parts_of(figure: FigureEntry, rows: list[int]) -> dict[Any, dict[str, Any]]:
+        if figure.kind == "ranges":
+            result = again(rows[0], trace=True)
+            header["precision"][figure.stem] = result.precision
+            return result.trace or {}
+        if figure.kind == "ritz":
+            return {"ritz": ritz_data(again(rows[0]), None, figure.steps)}
+        if figure.kind == "orthogonality":
+            return {row: orthogonality_data(again(row)) | {"rows": np.array([row])} for row in rows}
+        sharing: dict[Setup, list[int]] = {}
+        for row in rows:
+            sharing.setdefault(plan.cells[row].setup, []).append(row)
+        return {
+            some[0]: exact(setup).history | {"rows": np.array(some)}
+            for setup, some in sharing.items()
+        }
+
+    header: dict[str, Any] = {"precision": {}, "seen": {}}
+    arrays: dict[str, Any] = {}
+    for figure in (figure for figure in study.figure or [] if figure.looks_inside):
+        header["seen"][figure.stem] = identity_of(figure, results.table)
+        for name, part in parts_of(figure, inspected(results.table, figure).index.tolist()).items():
+            arrays |= {f"{figure.stem} {name} {key}": values for key, values in part.items()}
+    if header["seen"]:
+        folder.write(TRACES, pack("file of traces", header, arrays))

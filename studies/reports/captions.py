@@ -1,0 +1,60 @@
+"""What stands under a figure in a report. It speaks only of marks that the figure has."""
+
+import pandas as pd
+
+from studies.reports.figures.style import TITLES
+from studies.reports.outcomes import SPEED, in_words, on_target
+from studies.store.figure_entries import FigureEntry
+from studies.sweeps.tables import describe, failed, varying_axes
+
+_SUBJECTS = {
+    "heatmap": "{title} of each run{when}.",
+    "convergence": "{title} against the iteration.",
+    "slopes": "{title} against the unit roundoff, with least-squares slopes.",
+    "ranges": "The magnitudes in each line's result, against the limits of its format.",
+    "ritz": "The Ritz values at each step, against the eigenvalues that they approximate.",
+    "orthogonality": "The largest cosine between each residual and an earlier one.",
+}
+
+
+def caption_of(entry: FigureEntry, table: pd.DataFrame, rows: pd.DataFrame, target: float) -> str:
+    """`rows` are those of `table` that the figure selects."""
+    if entry.caption:
+        return entry.caption
+    measure = entry.measure or "backward_error"
+    title = TITLES.get(measure, measure)
+    if entry.kind == "convergence" and not entry.measure:
+        title = "Errors"
+    when = ", at its best iteration" * (measure in ("backward_error", "forward_error"))
+    sentences = [_SUBJECTS[entry.kind].format(title=title, when=when)]
+    if entry.kind == "heatmap" and measure == SPEED:
+        sentences = [f"The iterations that each run takes to a backward error of {target:g}."]
+        sentences += ["A cell without colour never gets there."] * (not on_target(rows).all())
+    if entry.kind == "heatmap":
+        sentences += _marks(rows, measure, target)
+    if entry.kind in ("convergence", "orthogonality") and failed(rows).any():
+        sentences.append("A cross ends a run that failed.")
+    if entry.kind in ("convergence", "orthogonality") and "switches" in rows:
+        sentences += ["A ring marks the first step in a new arithmetic."] * bool(
+            rows["switches"].notna().any()
+        )
+    if entry.exact:
+        sentences.append("The broad grey curve is what exact arithmetic would do.")
+    if entry.kind in ("ranges", "ritz"):
+        run = describe(rows.iloc[0], varying_axes(table))
+        return " ".join(sentences + [f"The run has {run}."] * bool(run))
+    for name, values in entry.where.items():
+        sentences.append(f"Only {name} {', '.join(in_words(name, v) for v in values)} is shown.")
+    return " ".join(sentences)
+
+
+def _marks(rows: pd.DataFrame, measure: str, target: float) -> list[str]:
+    late, early = failed(rows) & on_target(rows), failed(rows) & ~on_target(rows)
+    counts = "iteration" in measure and measure != SPEED
+    marks = {
+        "Dense hatching marks a run that failed.": early.any(),
+        "Its count is no measure of speed, and has no colour.": early.any() and counts,
+        f"Light hatching marks a run that failed after it had reached {target:g}.": late.any(),
+        "Each cell is the median over the seeds.": "seed" in varying_axes(rows),
+    }
+    return [sentence for sentence, applies in marks.items() if applies]

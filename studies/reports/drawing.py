@@ -1,0 +1,67 @@
+"""Draws the figure that a study file describes, from what its folder holds."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from studies.reports.figure_plans import inspected, selected
+from studies.reports.figures.curves import default_panels, draw_curves, usual_measures
+from studies.reports.figures.heatmaps import heatmap
+from studies.reports.figures.lanczos import draw_ritz
+from studies.reports.figures.magnitudes import draw_ranges
+from studies.reports.figures.slopes import slopes
+from studies.store.archives import unpack
+from studies.store.figure_entries import FigureEntry
+from studies.sweeps.tables import Results, switches_of
+
+# Its arrays are called "STEM PART KEY". Its header has, by stem, "precision" and "seen".
+TRACES = "traces.npz"
+
+
+def identity_of(entry: FigureEntry, table: pd.DataFrame) -> list[Any]:
+    """All that decides what a figure needs from inside its runs."""
+    return [entry.kind, entry.steps, inspected(table, entry).index.tolist()]
+
+
+def _stored(entry: FigureEntry, table: pd.DataFrame, folder: Path) -> tuple[Any, dict[str, Any]]:
+    """The header of the traces, and this figure's arrays by part and key."""
+    path, identity = folder / TRACES, identity_of(entry, table)
+    header, arrays = unpack(path, "file of traces") if path.exists() else ({"seen": {}}, {})
+    if "seen" not in header:  # Format version 1 has only ranges, and does not say of which runs.
+        header["seen"] = (
+            dict.fromkeys(header["precision"], identity) if entry.kind == "ranges" else {}
+        )
+    if header["seen"].get(entry.stem) != identity:
+        raise ValueError(f"the figure {entry.stem!r} needs a new trace: use `emufloat run`")
+    parts: dict[str, dict[str, Any]] = {}
+    for name, values in arrays.items():
+        stem, part, key = name.split()
+        if stem == entry.stem:
+            parts.setdefault(part, {})[key] = values
+    return header, parts
+
+
+def draw(entry: FigureEntry, results: Results, folder: Path) -> Figure:
+    rows, measure = selected(results.table, entry), entry.measure or "backward_error"
+    looks = entry.model_dump(include={"cmap", "vmin", "vmax", "figsize"})
+    if entry.kind == "heatmap":
+        return heatmap(rows, measure, x=entry.x, y=entry.y, outline=entry.outline, **looks)
+    if entry.kind == "slopes":
+        return slopes(rows, measure, entry.x or "left", **looks)
+    header, parts = _stored(entry, results.table, folder) if entry.looks_inside else ({}, {})
+    if entry.kind == "ranges":
+        precision, switches = header["precision"][entry.stem], switches_of(rows.iloc[0])
+        return draw_ranges(parts, precision, switches, **looks)
+    if entry.kind == "ritz":
+        return draw_ritz(parts["ritz"], **looks)
+    looks |= {
+        "panels": entry.panels or default_panels(rows),
+        "log_iterations": entry.log_iterations,
+    }
+    by_row = {row: part for part in parts.values() for row in part["rows"].tolist()}
+    if entry.kind == "orthogonality":
+        return draw_curves(rows, by_row, ["orthogonality"], **looks)
+    measures = [entry.measure] if entry.measure else usual_measures(rows, results.histories)
+    return draw_curves(rows, results.histories, measures, exact=by_row, **looks)

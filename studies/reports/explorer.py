@@ -1,0 +1,135 @@
+"""The data behind the report's explorer: every run's outcome, curves, diagnosis and command."""
+
+import base64
+import gzip
+import json
+import shlex
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from solvers.batches import OTHER_KEYS, lines_of
+from studies.reports.figures.heatmaps import layout_of
+from studies.reports.figures.style import TITLES
+from studies.reports.outcomes import SPEED, failure_of, in_words, on_target, values_along, verdict
+from studies.reports.page import Explorer
+from studies.store.study_files import ProblemEntry, Study
+from studies.sweeps.tables import History, Results, axes_of, precision_axes, varying_axes
+
+_CURVES = ("backward_error", "forward_error", "updated_residual")
+# A large sweep's runs share the first number of points, within the limits for one run.
+_POINTS, _FEWEST, _MOST = 200_000, 12, 400
+_STEPS_PER_DECADE = 20
+
+
+def _packed(text: str) -> str:
+    return base64.b64encode(gzip.compress(text.encode(), 6, mtime=0)).decode()
+
+
+@cache
+def _library() -> str:
+    from plotly.offline import get_plotlyjs
+
+    return _packed(get_plotlyjs())
+
+
+def _coded(values: Sequence[Any]) -> dict[str, list[Any]]:
+    """Text that repeats: each distinct value once, and for each run its number, or -1."""
+    codes, distinct = pd.factorize(pd.Series(list(values), dtype=object))
+    return {"values": distinct.tolist(), "codes": codes.tolist()}
+
+
+def _numbers(column: pd.Series) -> list[float | None]:
+    """JSON has neither NaN nor infinity."""
+    digits = 15 if "iteration" in str(column.name) else 6
+    return [float(f"{x:.{digits}g}") if np.isfinite(x) else None for x in column.astype(float)]
+
+
+def _thinned(history: History, points: int) -> list[list[Any]]:
+    """The iterations, and each curve's logarithms. The ends and the least errors are kept."""
+    count = len(history["iteration"])
+    values = np.array([history[name] for name in _CURVES])
+    kept: Any = slice(None)
+    if count > points:
+        least = np.where(values[:2] > 0, values[:2], np.inf).argmin(axis=1)
+        kept = np.union1d(np.arange(points) * (count - 1) // (points - 1), least)
+    with np.errstate(all="ignore"):
+        levels = np.rint(_STEPS_PER_DECADE * np.log10(values[:, kept]))
+    curves = [[int(y) if abs(y) < np.inf else None for y in curve] for curve in levels.tolist()]
+    return [history["iteration"][kept].tolist(), *curves]
+
+
+def _problem_words(entry: ProblemEntry) -> list[str]:
+    files = [(f"--{key}", getattr(entry, key)) for key in ("rhs", "x0", "factor")]
+    source = f"./{entry.source}" if entry.source.startswith("-") else entry.source
+    return [source, *(word for pair in files if pair[1] for word in pair)]
+
+
+def commands(table: pd.DataFrame, study: Study) -> list[str]:
+    """For each run, the command that makes it again from within the study's folder."""
+    own_variants = study.stored_variants
+    # The table goes through the problems in order.
+    numbers = pd.factorize(table["problem"])[0] if "problem" in table else [0] * len(table)
+    axes = [name for name in axes_of(table) if name != "problem"]
+    lines = set(precision_axes(table)) - set(OTHER_KEYS)
+
+    @cache
+    def start(number: int, variant: str) -> tuple[str, list[str]]:
+        """The command up to its options, and the axes that this variant has."""
+        entry = study.problem[number]
+        # Only the study file knows a problem from memory, or a user's variant.
+        needs_study = entry.stored or variant in own_variants
+        words = [f"study.toml:{number + 1}"] if needs_study else _problem_words(entry)
+        lacking = lines - set(lines_of(own_variants.get(variant, variant)))
+        return shlex.join(["emufloat", "solve", *words]), [n for n in axes if n not in lacking]
+
+    def command(number: int, row: dict[Any, Any]) -> str:
+        first, names = start(number, row.get("variant", "split"))
+        options = (shlex.quote(f"{name}={in_words(name, row[name])}") for name in names)
+        return " --line ".join([first, *options])
+
+    return list(map(command, numbers, table[["status", *axes]].to_dict("records")))
+
+
+def explorer_of(
+    results: Results,
+    study: Study,
+    diagnoses: Sequence[str | None],
+) -> Explorer:
+    table = results.table
+    axes = {}
+    for name in varying_axes(table):
+        values = values_along(table, name)
+        axes[name] = {
+            "values": [in_words(name, value) for value in values],
+            "codes": pd.Index(values).get_indexer(table[name]).tolist(),
+        }
+    titles = TITLES | {SPEED: f"Iterations to {study.target:g}"}
+    measures = {
+        name: {"title": title, "values": _numbers(table[name])}
+        for name, title in titles.items()
+        if name in table and (name == SPEED or table[name].notna().any())
+    }
+    x, y, _ = layout_of(table)
+    points = int(np.clip(_POINTS // len(table), _FEWEST, _MOST))
+    failures = _coded(failure_of(table))
+    content = {
+        "axes": list(axes.items()),
+        "measures": measures,
+        "start": {"x": x, "y": y},
+        "status": _coded(table["status"]),
+        "failure": failures,
+        "verdicts": [[verdict(kind), verdict(kind, True)] for kind in failures["values"]],
+        "limitedBy": _coded(table["limited_by"]),
+        "onTarget": on_target(table).astype(int).tolist(),
+        "diagnosis": _coded(diagnoses),
+        "commands": commands(table, study),
+        "curveTitles": [TITLES[name] for name in _CURVES],
+        "stepsPerDecade": _STEPS_PER_DECADE,
+        "points": points,
+        "curves": [_thinned(history, points) for history in results.histories],
+    }
+    return Explorer(_packed(json.dumps(content, separators=(",", ":"))), _library())

@@ -1,0 +1,224 @@
+"""Where a figure is drawn: on the user's axes or on new ones, in the user's own style."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.figure
+import matplotlib.pyplot as plt
+import numpy as np
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap, ListedColormap
+from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.transforms import ScaledTranslation
+
+from studies.reports.figures.lettering import (
+    LETTER_WIDTH,
+    SMALLEST_FONT,
+    find_fonts,
+    letters_in,
+    literal,
+    points,
+)
+
+Size = tuple[float, float]  # inches
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
+MARKERS = "s^DvP*<>"  # No circle, which would pass for a switch.
+_HANDLE = 4.2  # the width of a legend's sample and gaps, in units of the font's size
+
+
+class Figure(matplotlib.figure.Figure):
+    """A figure that a notebook shows once, though it is both pyplot's and a cell's value."""
+
+    def _repr_html_(self) -> Any:
+        if "inline" in plt.get_backend():
+            plt.close(self)  # It is being shown, so pyplot need not when the cell ends.
+        return super()._repr_html_()
+
+
+def axes_in(ax: Any) -> list[Axes]:
+    """The argument `ax` as a list, which is empty if there is none."""
+    axes = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
+    if ax is not None and not (axes and all(isinstance(one, Axes) for one in axes)):
+        raise ValueError(f"ax takes Matplotlib axes or a list of them, not {type(ax).__name__}")
+    return axes
+
+
+def checked_limits(vmin: Any, vmax: Any) -> None:
+    for name, value in (("vmin", vmin), ("vmax", vmax)):
+        if value is not None and not (
+            isinstance(value, numbers.Real) and 0 < float(value) < np.inf
+        ):
+            raise ValueError(
+                f"{name} must be above 0, since the scale is logarithmic: not {value!r}"
+            )
+    if vmin is not None and vmax is not None and vmin >= vmax:
+        raise ValueError(f"vmin must be below vmax, but they are {vmin:g} and {vmax:g}")
+
+
+def colour_map(cmap: Any) -> Colormap:
+    """From a name of Matplotlib's or seaborn's, or a list of colours; by default the user's own."""
+    if isinstance(cmap, str) and cmap not in plt.colormaps:
+        try:
+            cmap = sns.color_palette(cmap, as_cmap=True)
+        except (KeyError, ValueError):
+            raise ValueError(f"cmap: {cmap!r} is no colour map of Matplotlib or seaborn") from None
+    if cmap is None or isinstance(cmap, str | Colormap):
+        return plt.get_cmap(cmap)
+    return ListedColormap(list(cmap))
+
+
+def line_styles(count: int, cmap: Any) -> list[dict[str, Any]]:
+    """Styles that differ in grey too. Whatever the user's own cycle sets comes first."""
+    cycle = list(plt.rcParams["axes.prop_cycle"])
+    styles = [
+        {
+            "color": ink(),
+            "linestyle": _DASHES[i % 4],
+            "marker": MARKERS[(i // 4 - 1) % 8] if i >= 4 else "",
+            **cycle[i % len(cycle)],
+        }
+        for i in range(count)
+    ]
+    if cmap is not None:
+        colours = colour_map(cmap)
+        for i, style in enumerate(styles):
+            is_palette = colours.N <= 20
+            style["color"] = colours(i % colours.N if is_palette else (i + 0.5) / count)
+    return styles
+
+
+def ink() -> Any:
+    """Black, unless the user's style is dark."""
+    return plt.rcParams["text.color"]
+
+
+def against_iterations(ax: Axes, vmin: Any, vmax: Any, log: bool = False) -> None:
+    """Finish the axes of a logarithmic plot over a run."""
+    ax.set(xlabel="Iteration", xscale="log" if log else "linear", yscale="log")
+    if vmin is not None or vmax is not None:
+        ax.set_ylim(vmin, vmax)
+    if not log:
+        ax.xaxis.set_major_locator(
+            MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+        )
+    if not plt.rcParams["ytick.minor.visible"]:
+        ax.yaxis.set_minor_locator(NullLocator())
+
+
+class Canvas:
+    """The axes for `count` panels. Alone, each would be `panel` in size, and `columns` abreast."""
+
+    def __init__(
+        self,
+        count: int,
+        ax: Any,
+        figsize: Any,
+        panel: Size,
+        columns: int,
+        *,
+        rigid: bool = False,
+        margin: float = 0.0,
+        advice: str = "",
+    ) -> None:
+        """`rigid` keeps the columns whatever the size, and `margin` is room at the side."""
+        self.given, self.grows = ax, False
+        self.axes: list[Any] = axes_in(ax)
+        if self.axes:
+            if figsize is not None:
+                raise ValueError("figsize is for a new figure: give either it or ax")
+            if len(self.axes) != count:
+                raise ValueError(
+                    f"ax: the figure has {count} panel{'s' * (count > 1)}, so it needs as many "
+                    f"axes, not {len(self.axes)}{advice}"
+                )
+            self.figure: Any = self.axes[0].figure
+            inches = np.multiply(self.axes[0].bbox.size, 1 / self.figure.dpi)
+            # Labels lie outside the axes.
+            self.panel: Size = (inches[0] + 0.6 - margin, inches[1] + 0.5)
+            return
+
+        scale, rows = plt.rcParams["font.size"] / 10, math.ceil(count / columns)
+        usual = list(plt.rcParams["figure.figsize"])
+        self.grows = figsize is None and usual == plt.rcParamsDefault["figure.figsize"]
+        if self.grows:
+            figsize = (scale * (columns * panel[0] + margin), scale * rows * panel[1])
+        elif figsize is None:  # The user's usual size, with more height for many panels.
+            figsize = (usual[0], usual[1] * math.ceil(count / 2))
+        if np.shape(figsize) != (2,) or not all(
+            isinstance(side, numbers.Real) and float(side) > 0 for side in figsize
+        ):
+            raise ValueError(f"figsize takes a width and a height in inches, not {figsize!r}")
+
+        def shares(columns: int) -> Size:
+            return (figsize[0] - margin) / columns, figsize[1] / math.ceil(count / columns)
+
+        def zoom(columns: int) -> float:
+            width, height = shares(columns)
+            return min((width - 0.7) / panel[0], (0.7 * height - 0.5) / panel[1])
+
+        if not (self.grows or rigid):
+            columns = max(range(1, count + 1), key=zoom)
+        self.panel = shares(columns)
+        self.figure = plt.figure(figsize=figsize, layout="constrained", FigureClass=Figure)
+        grid = self.figure.add_gridspec(math.ceil(count / columns), columns)
+        self.axes = [self.figure.add_subplot(grid[number]) for number in range(count)]
+
+    def title(self, ax: Axes, text: str) -> None:
+        if text:
+            ax.set_title(literal(text, letters_in(self.panel[0] - 0.6, points("axes.titlesize"))))
+
+    def label_side(self, ax: Axes, text: str) -> None:
+        letters = letters_in(0.85 * self.panel[1] - 0.4, points("axes.labelsize"))
+        ax.set_ylabel(literal(text, letters))
+
+    def legend(self, entries: Mapping[str, Any], inside: bool = True) -> None:
+        """Under a figure of ours. On the user's axes it is `inside`, or else under them."""
+        if not entries:
+            return
+        ours = self.given is None
+        width, height = self.figure.get_size_inches() if ours else self.panel
+        inside = inside and not ours and len(entries) <= 12
+        width -= 1.0 if inside else 0.1
+        font = points("legend.fontsize")
+        while True:
+            letters = letters_in(width - _HANDLE * font / 72, font)
+            labels = [literal(label, letters) for label in entries]
+            widest = max((len(line) for label in labels for line in label.split("\n")), default=1)
+            abreast = int(72 * width / (font * (_HANDLE + LETTER_WIDTH * widest)))
+            columns = 1 if inside else max(1, min(len(labels), abreast))
+            lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / columns)
+            tall = (1.45 * lines + 1) * font / 72
+            if self.grows or tall < (0.3 + 0.15 * inside) * height or font - 0.5 < SMALLEST_FONT:
+                break
+            font -= 0.5
+        # Matplotlib leaves out a label that starts with an underscore.
+        content = list(entries.values()), [" " * text.startswith("_") + text for text in labels]
+        options: dict[str, Any] = {
+            "ncols": columns,
+            "fontsize": font,
+            "columnspacing": 1.0,
+            "labelspacing": 0.35,
+        }
+        options |= {"handlelength": 2.4, "handletextpad": 0.6, "handleheight": 1.0}
+        if ours:
+            self.figure.legend(*content, loc="outside lower center", **options)
+            if self.grows:
+                self.figure.set_figheight(height + tall)
+        elif inside:
+            self.axes[-1].legend(*content, **options)
+        else:
+            ax = self.axes[-1]
+            drop = (ax.bbox.y0 - (ax.xaxis.get_tightbbox() or ax.bbox).y0) / self.figure.dpi
+            below = ax.transAxes + ScaledTranslation(0, -drop, self.figure.dpi_scale_trans)
+            options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+            ax.legend(*content, **options)
+
+    def finished(self) -> Any:
+        """The user's axes if there were any, as from seaborn's functions; or else the figure."""
+        if note := find_fonts([self.figure] if self.given is None else self.axes):
+            warnings.warn(note, stacklevel=3)
+        return self.figure if self.given is None else self.given

@@ -1,0 +1,158 @@
+"""The cells of a heatmap: what each says of its runs, and its colour, hatching and text."""
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Patch
+from matplotlib.text import Text
+from seaborn.utils import relative_luminance
+
+from studies.reports.figures.lettering import SMALLEST_FONT, literal
+from studies.reports.figures.style import OUTLINE
+from studies.reports.outcomes import SPEED, failure_of, on_target, verdict
+
+_HATCHES = {
+    "underflow": "/",
+    "overflow": "\\",
+    "indefinite": "x",
+    "precision": ".",
+    "maxiter": "-",
+    "singular": "o",
+    "tolerance": "|",
+}
+
+
+def cells_of(panel: pd.DataFrame, measure: str, outline: str | None, places: Any) -> pd.DataFrame:
+    """By (row, column): the value, the kind of failure or "", and how the cell is to be shown."""
+    values, failures = panel[measure].astype(float), failure_of(panel)
+    runs = pd.DataFrame(
+        {
+            "value": values.fillna(np.inf) if measure == SPEED else values,
+            "failed": failures.notna(),
+            "failure": failures,
+            "early": failures.notna() & ~on_target(panel),
+            "inside": outline is not None and panel[outline].astype("boolean").fillna(False),
+        }
+    )
+    cells = runs.groupby(places).agg(
+        {"value": "median", "failed": "mean", "failure": "first", "early": "mean", "inside": "all"}
+    )
+    cells["failure"] = cells["failure"].where(cells["failed"] >= 0.5, "")
+    cells["early"] = cells["early"] >= cells["failed"] / 2
+    cells["never"] = np.isinf(cells["value"]) & (measure == SPEED)
+    # A run that fails at once is not a fast one.
+    misleads = (cells["failure"] != "") & cells["early"] & ("iteration" in measure)
+    cells["coloured"] = cells["value"].mask(cells["never"] | (misleads & (measure != SPEED)))
+    return cells
+
+
+class _Fitter(Artist):
+    """Fits the cells' text to their size, which is known only when the figure is drawn."""
+
+    zorder = 0
+
+    def __init__(self, wordings: dict[Text, tuple[str, str]]) -> None:
+        super().__init__()
+        self.wordings, self.largest = wordings, 0.85 * plt.rcParams["font.size"]
+        self.set_in_layout(False)
+
+    def draw(self, renderer: Any) -> None:
+        corners = self.axes.transData.transform([(0, 0), (1, 1)])  # type: ignore[union-attr]
+        room = 0.92 * abs(corners[1] - corners[0])
+        for choice in (0, 1):
+            for text, wording in self.wordings.items():
+                text.set(text=wording[choice], fontsize=self.largest, visible=True)
+            needed = np.max([text.get_window_extent(renderer).size for text in self.wordings], 0)
+            size = self.largest * min(1, *(room / needed))
+            if size >= min(SMALLEST_FONT, self.largest):
+                break
+        for text in self.wordings:
+            text.set(fontsize=size, visible=size >= min(SMALLEST_FONT, self.largest))
+
+
+def _wordings(cell: Any, measure: str) -> tuple[str, str]:
+    """In full, and for a small cell."""
+    if cell.never or math.isnan(cell.value):
+        full = short = "never" if cell.never else "n/a"
+    elif "iteration" in measure or cell.value in (0, 1):
+        full = short = f"{cell.value:.0f}"
+    else:
+        full, short = f"{cell.value:.1e}", f"{cell.value:.0e}"
+    return f"{full}\n{literal(cell.failure)}" if cell.failure else full, short
+
+
+def draw_cells(
+    ax: Any,
+    cells: pd.DataFrame,
+    shape: tuple[int, int],
+    scale: ScalarMappable,
+    measure: str,
+    with_text: bool,
+) -> dict[str, Any]:
+    """Draw them, and give the legend's entries."""
+    grid, norm = np.full(shape, np.nan), scale.norm
+    grid[tuple(zip(*cells.index, strict=True))] = cells["coloured"].clip(norm.vmin, norm.vmax)
+    paper = to_rgb(ax.get_facecolor())
+    edges = {"edgecolors": [paper], "linewidth": 0.6} if with_text else {}
+    ax.grid(False)
+    ax.pcolormesh(np.ma.masked_invalid(grid), norm=norm, cmap=scale.cmap, **edges)
+    ax.set(xlim=(0, shape[1]), ylim=(shape[0], 0))
+    ax.spines[:].set_visible(False)
+
+    fills = scale.to_rgba(np.ma.masked_invalid(grid))[..., :3]
+    fills[np.isnan(grid)] = paper
+    is_dark = np.reshape(relative_luminance(fills.reshape(-1, 3)), shape) < 0.25
+    legend: dict[str, Any] = {}
+    hatched: dict[tuple[str, str], list[Any]] = {}
+    wordings = {}
+    for cell in cells.itertuples():
+        row, column = cell.Index
+        ink = "white" if is_dark[row, column] else "black"
+        if cell.failure:
+            hatch = _HATCHES.get(cell.failure, "+") * (1 + 2 * cell.early + (not with_text))
+            corners = [(column, row), (column + 1, row), (column + 1, row + 1), (column, row + 1)]
+            hatched.setdefault((hatch, ink), []).append(corners)
+            label = verdict(cell.failure, not cell.early)
+            if label not in legend:
+                legend[label] = Patch(facecolor="white", edgecolor="0.2", hatch=hatch)
+        if with_text:
+            box = {"facecolor": fills[row, column], "linewidth": 0, "pad": 1}
+            options = {"ha": "center", "va": "center", "color": ink, "in_layout": False}
+            wording = _wordings(cell, measure)
+            text = ax.text(
+                column + 0.5, row + 0.5, wording[0], bbox=box if cell.failure else None, **options
+            )
+            wordings[text] = wording
+    for (hatch, ink), squares in hatched.items():
+        ax.add_collection(
+            PolyCollection(squares, facecolors="none", edgecolors=ink, linewidths=0, hatch=hatch)
+        )
+    if wordings:
+        ax.add_artist(_Fitter(wordings))
+    if len(never := cells.index[cells["never"] & (cells["failure"] == "")]):
+        # It shows wherever a cell has no room for the word.
+        rows, columns = np.transpose(never.tolist()) + 0.5
+        rows -= 0.3 * with_text
+        cross = {"marker": "x", "markersize": 3.5, "markeredgewidth": 0.8, "color": "0.45"}
+        (legend["never reaches the target"],) = ax.plot(columns, rows, linestyle="none", **cross)
+    return legend
+
+
+def draw_outline(ax: Any, inside: set[tuple[int, int]]) -> None:
+    edges = []
+    for row, column in sorted(inside):
+        for step in (0, 1):
+            if (row + 2 * step - 1, column) not in inside:
+                edges.append([(column, row + step), (column + 1, row + step)])
+            if (row, column + 2 * step - 1) not in inside:
+                edges.append([(column + step, row), (column + step, row + 1)])
+    for colour, width in (("white", 4), (OUTLINE, 2)):  # The white edge shows in grey.
+        lines = LineCollection(edges, colors=colour, linewidths=width, capstyle="projecting")
+        ax.add_collection(lines, autolim=False).set_clip_on(False)

@@ -1,0 +1,45 @@
+"""How figures and findings read a table: which runs failed and how, and the order of an axis."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from studies.sweeps.tables import failed, precision_axes, unit_roundoff
+
+SPEED = "iterations_to_target"
+UNKNOWN = "unknown"  # A folder of format version 1 does not always tell whether a run succeeded.
+
+
+def failure_of(table: pd.DataFrame) -> pd.Series:
+    """Each failed run's cause, or its status if it has none; missing for a success."""
+    causes = table["cause"] if "cause" in table else table["status"]
+    kinds = causes.where(causes.fillna("") != "", table["status"]).where(failed(table))
+    return kinds.mask(table["success"].isna(), UNKNOWN) if "success" in table else kinds
+
+
+def verdict(failure: str, is_late: bool = False) -> str:
+    """A kind of failure, for a legend or a table."""
+    if failure == UNKNOWN:
+        return "success unknown"
+    return f"failed{' past the target' if is_late else ''}: {failure}"
+
+
+def on_target(table: pd.DataFrame) -> pd.Series:
+    """Whether each run reached the target, whatever became of it later."""
+    return table[SPEED].notna() if SPEED in table else pd.Series(False, table.index)
+
+
+def values_along(table: pd.DataFrame, name: str) -> list[Any]:
+    """Precisions from fine to coarse, numbers ascending, and all else as the table has it."""
+    values = table[name].drop_duplicates().tolist()
+    if name in precision_axes(table):
+        return sorted(values, key=unit_roundoff)
+    return np.sort(values).tolist() if pd.api.types.is_numeric_dtype(table[name]) else values
+
+
+def in_words(name: str, value: Any) -> str:
+    """A value of an axis, as the command line takes it."""
+    if name == "scaling":
+        return "on" if value else "off"
+    return "none" if pd.isna(value) else str(value)
