@@ -70,13 +70,17 @@ def _times_sign(x: Floats, other: Floats) -> Floats:
     return (x.bits ^ other.bits & _SIGN).as_floats()
 
 
-def leading_bits(grid: Grid, draw: Ints) -> Ints:
-    """As many bits of a draw as are dropped. The result goes outward if they are the smaller."""
-    # With `bits=`, the bar stands halfway through the last random bit, and ties go to even.
+def cut_short(grid: Grid, draw: Ints) -> Ints:
+    """A draw under `bits=`: it stands halfway through the last random bit, and ties go to even."""
     last_bit = grid.shared(layout.LAST_RANDOM_BIT)
     bar = draw & grid.shared(layout.RANDOM_BITS) | last_bit >> 1
-    bar = where(draw & last_bit != 0, bar - 1, bar)
-    return bar.signed_shift(grid.ints(layout.DRAW_SHIFT)) & grid.ints(layout.DROPPED)
+    return where(draw & last_bit != 0, bar - 1, bar)
+
+
+def leading_bits(grid: Grid, draw: Ints) -> Ints:
+    """As many bits of a draw as are dropped. The result goes outward if they are the smaller."""
+    leading = cut_short(grid, draw).signed_shift(grid.ints(layout.DRAW_SHIFT))
+    return leading & grid.ints(layout.DROPPED)
 
 
 def _carry(grid: Grid, head: Floats, is_odd: Mask, leading: Ints) -> Ints:

@@ -56,14 +56,14 @@ BY_TIER, TO_NEAREST, NARROW, WIDE, BY_DIRECTION, BY_CARRY, AT_RANDOM = range(7)
 @lru_cache(maxsize=1024)
 def quickest_way(spec: Spec) -> int:
     numbers, gradual = spec.format, spec.underflow == "gradual"
+    if spec.rounding == "nearest" and gradual and 1 < numbers.precision < 53 and numbers.emax < 900:
+        return NARROW
     if spec.rounding != "nearest" or not numbers.has_negative_zero:
         if numbers.has_negative_zero and gradual and spec.rounding in ("up", "down", "zero"):
             return BY_DIRECTION
-        if numbers.has_negative_zero and spec.stochastic and spec.random_bits is None:
+        if numbers.has_negative_zero and spec.stochastic:
             return AT_RANDOM
         return BY_TIER if layout.rounding_tier(spec) == layout.EXACT else BY_CARRY
-    if gradual and numbers.precision < 53 and numbers.emax < 900:
-        return NARROW
     plain = gradual and not spec.saturate and numbers == Format(numbers.precision)
     return WIDE if plain else TO_NEAREST
 

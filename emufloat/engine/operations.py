@@ -204,4 +204,6 @@ def rounded_at_random(unit: Memory, x: Floats, place: Ints, ahead: Any) -> Float
     def at_the_edges() -> Floats:
         return _rounded_closely(grid, x, carries.leading_bits(grid, draw), place + ahead)
 
-    return shortcuts.round_at_random(grid, x, draw, at_the_edges)
+    has_few = unit.fixed.item(layout.LAST_RANDOM_BIT * LANES) != 0
+    bar = branch(has_few, lambda: carries.cut_short(grid, draw), lambda: draw, rare=True)
+    return shortcuts.round_at_random(grid, x, bar, at_the_edges)

@@ -45,7 +45,7 @@ def round_narrow_to_nearest(grid: Grid, x: Floats) -> Floats:
     """The same with gradual underflow, where there is room above the format for any shifter."""
     binade = maximum((x.bits & EXPONENT_FIELD).as_floats(), grid.floats(layout.MIN_NORMAL))
     shifter = binade * grid.floats(layout.SHIFT)
-    return _finished(grid, x, abs(x) + shifter - shifter)
+    return _finished(grid, x, abs(x) + shifter - shifter) + grid.floats(layout.ZERO)
 
 
 def round_wide_to_nearest(grid: Grid, x: Floats) -> Floats:
@@ -88,7 +88,7 @@ def round_directed(grid: Grid, x: Floats) -> Floats:
 def round_at_random(
     grid: Grid, x: Floats, draw: Ints, at_the_edges: Callable[[], Floats]
 ) -> Floats:
-    """Round stochastically, with all the random bits and a signed zero."""
+    """Round stochastically, in a format with a signed zero."""
     kept = grid.ints(layout.KEPT_BITS)
     leading = draw.signed_shift(minimum(grid.ints(layout.DRAW_SHIFT) + 1, 63))
     normal = (x.bits + (~kept & ~leading) & kept).as_floats()

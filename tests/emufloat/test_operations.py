@@ -81,7 +81,7 @@ def test_every_input_of_tiny_formats(name, mode):
 
 
 @given(numbers=formats, rule=rules, seed=st.integers(0, 2**32))
-@pytest.mark.parametrize("mode", ROUNDINGS)
+@pytest.mark.parametrize("mode", [*ROUNDINGS, "bits=2", "bits=45"])
 def test_short_ways_to_round_give_the_bits_of_the_whole_rule(mode, numbers, rule, seed):
     rng = np.random.default_rng(seed)
     ends = [numbers.max, numbers.min_normal, numbers.min_subnormal, 1.0, 0.0, np.inf, np.nan]
