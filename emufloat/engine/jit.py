@@ -3,6 +3,8 @@
 import contextlib
 import hashlib
 import logging
+import re
+import sys
 from collections.abc import Callable, Iterator
 from functools import cache, update_wrapper, wraps
 from pathlib import Path
@@ -17,14 +19,37 @@ from numba.core.registry import cpu_target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_IMPORT = re.compile(r"^ *(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
+
 
 @cache
-def _source_digest(file: str) -> str:
-    """A hash of all the source that is compiled into a function: numba looks at one file."""
-    engine, digest = Path(__file__).parent, hashlib.sha256()
-    for path in [Path(file), engine.parent / "specs.py", *sorted(engine.rglob("*.py"))]:
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
+def _source(module: str) -> str | None:
+    """A module's text, or None if the name is not that of a module. Nothing is imported."""
+    package, *inner = module.split(".")
+    path = Path(sys.modules[package].__path__[0], *inner)
+    files = (file for file in (path / "__init__.py", path.with_suffix(".py")) if file.is_file())
+    return next((file.read_text("utf-8") for file in files), None)
+
+
+@cache
+def _imports(module: str, packages: tuple[str, ...]) -> set[str]:
+    """The modules of those packages that a module takes names from."""
+    found = set()
+    for origin, names in _IMPORT.findall(_source(module) or ""):
+        for name in re.findall(r"[\w.]+", re.sub(r" as \w+|#.*", "", names)):
+            whole = f"{origin}.{name}".lstrip(".")
+            if whole.partition(".")[0] in packages:
+                found.add(origin if _source(whole) is None else whole)
+    return found
+
+
+@cache
+def _source_digest(module: str) -> str:
+    """A hash of all that may be compiled into a module's functions: numba looks at one file."""
+    packages, reached = ("emufloat", module.partition(".")[0]), [module]
+    for name in reached:
+        reached += sorted(_imports(name, packages).difference(reached))
+    return hashlib.sha256(repr([_source(name) for name in reached]).encode()).hexdigest()
 
 
 @cache
@@ -42,7 +67,7 @@ class _NoCache(NullCache):
 class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file._source_stamp = _source_digest(function.__code__.co_filename)
+        self._cache_file._source_stamp = _source_digest(function.__module__)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

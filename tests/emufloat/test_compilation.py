@@ -97,6 +97,28 @@ def test_the_cache_is_used_but_never_stale_and_may_be_damaged(copy):
     assert python(CHOP, copy) == ("2048.0", True)
 
 
+def test_the_cache_follows_what_another_package_imports(tmp_path):
+    sources = {
+        "__init__": "",
+        "loop": "from emufloat.engine.jit import compiled\nfrom mine import rule as r\n"
+        "@compiled\ndef limit():\n    return r.LIMIT",
+        "rule": "from mine.constants import (\n    LIMIT,\n)",
+        "constants": "LIMIT = 1",
+        "unrelated": "",
+    }
+    (tmp_path / "mine").mkdir()
+
+    def limit(**edits):
+        for name, text in edits.items():
+            (tmp_path / "mine" / f"{name}.py").write_text(text)
+        root = str(Path(emufloat.__file__).parents[1])
+        return python("from mine.loop import limit; print(limit())", tmp_path, PYTHONPATH=root)
+
+    assert limit(**sources) == ("1", True)
+    assert limit(unrelated="OTHER = 2") == ("1", False)
+    assert limit(constants="LIMIT = 22") == ("22", True)
+
+
 def test_no_writable_cache_is_no_error(copy):
     # Files stand where the folders would be, which stops even root.
     for path in ("emufloat/__pycache__", "emufloat/engine/__pycache__", "home"):
