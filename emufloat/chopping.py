@@ -11,6 +11,7 @@ from emufloat.blocks import BlockFormat, block_format
 from emufloat.context import Context
 from emufloat.formats import Format
 from emufloat.inputs import FloatArray, real_array
+from emufloat.reals import safe_in_float64
 from emufloat.specs import ROUNDINGS, as_spec
 
 
@@ -43,7 +44,8 @@ def chop(
     if isinstance(spec, BlockFormat):
         spec = spec.name
     if isinstance(spec, str) and (numbers := block_format(spec.partition(":")[0])):
-        return _in_blocks(real_array("x", x), numbers, spec.split(":")[1:], out, seed)
+        values = real_array("x", safe_in_float64("x", x, numbers.precision))
+        return _in_blocks(values, numbers, spec.split(":")[1:], out, seed)
     return as_arithmetic(spec, seed).round(x, out)
 
 

@@ -72,7 +72,8 @@ class EventError(FloatingPointError):
     kind : str
         The event, such as "overflow".
     operation : str
-        "round", "add", "sub", "mul", "div", "sqrt" or "fma".
+        "round", "add", "sub", "mul", "div", "sqrt" or "fma"; or an elementary function, such as
+        "exp" or "power".
     index : tuple of int
         The element of an array, the term of an inner product, or the row of a matrix.
     operands : tuple of float

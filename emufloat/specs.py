@@ -128,7 +128,7 @@ class Spec:
         """The same precision and mode with fp64's range, the widest that there is."""
         return replace(
             self,
-            format=Format(self.format.precision),
+            format=self.format.with_widest_range,
             accumulator=_unlimited(self.accumulator),
             underflow="gradual",
             saturate=False,
@@ -139,7 +139,8 @@ class Spec:
 
 
 def _unlimited(numbers: Storage | None) -> Format | None:
-    return None if numbers is None else Format(numbers.precision)
+    elements = numbers.elements if isinstance(numbers, BlockFormat) else numbers
+    return None if elements is None else elements.with_widest_range
 
 
 def as_spec(value: Any) -> Spec:

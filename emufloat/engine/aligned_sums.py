@@ -11,8 +11,7 @@ import numpy as np
 from emufloat.engine import operations as op
 from emufloat.engine import unit as layout
 from emufloat.engine.bridge import traced
-from emufloat.engine.exact import ROUND
-from emufloat.engine.exact import _count as count_events
+from emufloat.engine.exact import ROUND, count_events
 from emufloat.engine.jit import compiled, merged
 from emufloat.engine.panels import store_row
 from emufloat.engine.rounding import is_finite

@@ -138,7 +138,7 @@ def exact_operation(
         def count() -> None:
             events["invalid"] = (head != head) & (a == a) & (b == b) & (c == c)
             events["divide_by_zero"] = (b == 0.0) & (a != 0.0) & is_finite(a) & (operation == DIV)
-            _count(unit, events, [place, operation, a.bits, b.bits, c.bits, result.bits])
+            count_events(unit, events, [place, operation, a.bits, b.bits, c.bits, result.bits])
 
         branch(unit.item(layout.TRAPS) != 0, count, lambda: None)
         return result
@@ -153,7 +153,7 @@ def tally(unit: Memory, events: dict[str, Mask], place: Ints) -> None:
         unit.put(counter, unit.pack(counter) + where(raised & (place >= 0), 1, 0))
 
 
-def _count(unit: Memory, events: dict[str, Mask], record: list[Ints]) -> None:
+def count_events(unit: Memory, events: dict[str, Mask], record: list[Ints]) -> None:
     """Add up the events, and keep the earliest that is trapped. `record` starts with the place."""
     tally(unit, events, record[0])
 

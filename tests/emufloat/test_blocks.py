@@ -1,3 +1,4 @@
+from decimal import Decimal
 from fractions import Fraction
 
 import gfloat
@@ -70,6 +71,16 @@ def test_a_special_value_spoils_only_its_block(name, special):
     expected = chop(x, name)
     x[size], expected[size : 2 * size] = special, np.nan
     assert same_bits(chop(x, name), expected).all()
+
+
+@pytest.mark.parametrize("kind", [np.int64, int, Fraction, Decimal])
+def test_numbers_that_float64_lacks_are_rounded_once(manual, kind):
+    # float64 would put the first in the next binade, and the others on ties.
+    block = [2**62 - 1, 5 * 2**58 + 1, 7 * 2**58 - 1, -(2**57) - 1]
+    assert chop([*map(kind, block)], "mxfp4").tolist() == manual.mx_block(block, MX["mxfp4"])
+    block[0] = 2688 * 2**50
+    block[1:] = [block[0] * 5 // 12 + 1, block[0] * 7 // 12 - 1]
+    assert chop([*map(kind, block)], "nvfp4").tolist() == manual.nvfp4_block(block, block[0])
 
 
 def test_shapes_and_out():

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emufloat import Arithmetic, Format
+from emufloat import Arithmetic, Format, chop
 from emufloat.formats import p3109
-from emufloat.specs import ROUNDINGS
+from emufloat.specs import ROUNDINGS, as_spec
 
 formats = st.builds(
     Format,
@@ -90,3 +90,13 @@ def test_unit_roundoff_picks_the_precision(u, t):
 def test_bad_specs(spec, message):
     with pytest.raises(ValueError, match=message):
         Arithmetic(spec)
+
+
+@pytest.mark.parametrize("text", ["binary8p1se", "binary4p1sf", "fp32:store=binary8p1se"])
+def test_a_precision_of_one_can_be_freed_of_its_range(text):
+    spec = as_spec(text)
+    wide = spec.with_unlimited_range()
+    assert spec.has_limited_range and not wide.has_limited_range
+    narrow, freed = spec.store or spec.format, wide.store or wide.format
+    assert (chop([0.75, 1.5, 3], freed) == chop([0.75, 1.5, 3], narrow)).all()
+    assert chop(2.0**900, freed) == 2.0**900
