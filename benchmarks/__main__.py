@@ -1,22 +1,40 @@
-"""`python -m benchmarks [PART ...]` prints the table of docs/performance.md."""
+"""`python -m benchmarks [GROUP ...]` prints the tables of docs/performance.md."""
 
+import argparse
 import sys
+import time
 
-from benchmarks import growth, rounding, solving
+from benchmarks import arrays, growth, products, reading, rounding, solving
 
-PARTS = {
+GROUPS = {
     "rounding": rounding.rows,
-    "paper": solving.paper_rows,
-    "poisson": solving.poisson_rows,
+    "arrays": arrays.rows,
+    "products": products.rows,
+    "sweeps": solving.sweep_rows,
     "costs": solving.cost_rows,
-    "size": growth.size_rows,
+    "reading": reading.rows,
+    "growth": growth.size_rows,
     "start": growth.start_rows,
 }
 
-if not set(sys.argv[1:]) <= set(PARTS):
-    sys.exit(f"the parts are {', '.join(PARTS)}")
-print("| work | beside | measured | target |\n| --- | --- | --- | --- |")
-for part in sys.argv[1:] or PARTS:
-    for row in PARTS[part]():
-        verdict = {True: ", met", False: ", **missed**", None: ""}[row.met]
-        print(f"| {row.work} | {row.beside} | {row.measured} | {row.target}{verdict} |", flush=True)
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
+    groups = parser.parse_args().groups or list(GROUPS)
+    for unknown in (group for group in groups if group not in GROUPS):
+        parser.error(f"there is no group {unknown!r}; the groups are {', '.join(GROUPS)}")
+    start, missed = time.perf_counter(), []
+    for group in groups:
+        print(f"### {group.capitalize()}\n\n| work | beside | measured |\n| --- | --- | --- |")
+        for row in GROUPS[group]():
+            print(f"| {row.work} | {row.beside} | {row.measured} |", flush=True)
+            missed += [row] * (not row.met)
+        print(flush=True)
+    for row in missed:
+        print(f"missed {row.target}: {row.work}: {row.measured}", file=sys.stderr)
+    print(f"{len(missed)} missed, in {time.perf_counter() - start:.0f} s", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

@@ -9,7 +9,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from benchmarks.timing import Row, best_times
+from benchmarks import products
+from benchmarks.timing import Row, best_times, grown
 
 _SWEEP = """
 import json, sys, time, studies
@@ -25,14 +26,12 @@ studies.sweep(source, left=formats, right=formats, seed=range(seeds), rtol=0, ma
 print(json.dumps([time.perf_counter() - start, peak() - before, peak()]))
 """
 _COMPILATIONS = """
-import json, studies
+import studies
 from numba.core import event
-counts = []
-for formats in ("fp16", [f"e{e}m{m}" for e in range(4, 12) for m in range(1, 51)]):
-    with event.install_recorder("numba:compile") as recorder:
-        studies.sweep("poisson2d:8", apply=formats)
-    counts.append(len(recorder.buffer) // 2)
-print(json.dumps(counts))
+studies.sweep("poisson2d:8", apply="fp16")
+with event.install_recorder("numba:compile") as recorder:
+    studies.sweep("poisson2d:8", apply=[f"e{e}m{m}" for e in range(4, 12) for m in range(1, 51)])
+print(len(recorder.buffer) // 2)
 """
 
 
@@ -52,48 +51,32 @@ def _sweep(source: str, seeds: int, iterations: int = 50) -> Any:
 
 def size_rows() -> Iterator[Row]:
     base, large = _sweep("poisson2d:316", 1), _sweep("poisson2d:1000", 1)
-    for work, grown in [
-        ("ten times the unknowns", large),
-        ("ten times the runs", _sweep("poisson2d:316", 10)),
-    ]:
-        for what, index, limit, unit, size in [
-            ("time", 0, 15, "s", 1),
-            ("memory", 1, 12, "GB", 1e9),
-        ]:
-            ratio = grown[index] / base[index]
-            measured = f"{ratio:.1f}× ({grown[index] / size:.2f} / {base[index] / size:.2f} {unit})"
-            yield Row(
-                f"{work}: {what}", "16 runs at n = 10⁵", measured, f"≤ {limit}×", ratio <= limit
-            )
-    yield Row(
-        "16 runs at n = 10⁶: peak memory", "", f"{large[2] / 1e9:.2f} GB", "≤ 4 GB", large[2] <= 4e9
-    )
+    for work, more in [("unknowns", large), ("runs", _sweep("poisson2d:316", 10))]:
+        beside = f"16 runs at n = 10⁵ ({base[0]:.2f} s, {base[1] / 1e9:.2f} GB)"
+        yield grown(f"a sweep, ten times the {work}", beside, more[0] / base[0], more[1] / base[1])
+    peak = large[2] / 1e9
+    yield Row("16 runs at n = 10⁶: peak memory", "", f"{peak:.2f} GB", "≤ 4 GB", peak <= 4)
+    yield from products.growth_rows()
 
 
 def start_rows() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as cache:
-        one, more = json.loads(_python("-c", _COMPILATIONS, NUMBA_CACHE_DIR=cache))
-    yield Row(
-        "a sweep of 400 formats",
-        "a sweep of one",
-        f"{more} more compilations after {one}",
-        "0",
-        more == 0,
-    )
-
     def seconds(*arguments: str, **environment: str) -> float:
         start = time.perf_counter()
         _python("-m", "studies.cli", *arguments, **environment)
         return time.perf_counter() - start
 
     (helping,) = best_times(lambda: seconds("--help"), rounds=5)
-    with tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as folder:
         cold, warm = (seconds("solve", "poisson2d:30", NUMBA_CACHE_DIR=cache) for _ in range(2))
-    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-        paper = min(seconds("paper", "--out", folder) for folder in (first, second))
+        more = int(_python("-c", _COMPILATIONS, NUMBA_CACHE_DIR=cache))
+        paper = seconds("paper", "--out", folder, NUMBA_CACHE_DIR=cache)
     for work, value, limit in [
         ("`emufloat --help`", helping, 0.5),
-        (f"a first `emufloat solve`, compiling ({warm:.1f} s later on)", cold, 30),
-        ("`emufloat paper`, once compiled", paper, 25),
+        ("a first `emufloat solve poisson2d:30`, which compiles", cold, 30),
+        ("the same again", warm, 30),
+        ("`emufloat paper` after that", paper, 25),
     ]:
         yield Row(work, "", f"{value:.2f} s", f"≤ {limit} s", value <= limit)
+    yield Row(
+        "a sweep of 400 formats", "a sweep of one", f"{more} more compilations", "0", not more
+    )

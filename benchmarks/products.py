@@ -14,7 +14,7 @@ import pychop.mx_formats
 import scipy.sparse
 
 import emufloat
-from benchmarks.timing import Row, at_most, best_times, faster
+from benchmarks.timing import Row, at_most, best_times, faster, grown
 from emufloat import Arithmetic
 
 _FIELDS = {"fp16": (5, 10), "bf16": (8, 7), "fp32": (8, 23)}
@@ -39,27 +39,26 @@ def rows() -> Iterator[Row]:
     for spec, fields in _FIELDS.items():
         ours, theirs = emufloat.array(A, spec), apytypes.APyFloatArray.from_float(A, *fields)
         pairs.append(best_times(*(partial(matmul, a, a) for a in (ours, theirs)), rounds=5))
-    yield faster("`A @ B`, 200³ (worst of fp16, bf16, fp32)", "APyTypes", *_worst(pairs), 20)
+    yield faster("`A @ B`, 200³ (worst of fp16, bf16, fp32)", "APyTypes", _worst(pairs), 20)
 
     A, v = _normal(2000, 2000), _normal(2000)
     native = partial(np.einsum, "ij,j->i", A, v)
     emulated = (partial(matmul, emufloat.array(A, s), emufloat.array(v, s)) for s in _FIELDS)
     pairs = [best_times(ours, native, rounds=30) for ours in emulated]
-    yield at_most("`A @ v`, dense, 2000² (the same)", "`np.einsum` in fp64", *_worst(pairs), 3)
+    yield at_most("`A @ v`, dense, 2000² (the same)", "`np.einsum` in fp64", _worst(pairs), 3)
 
     A, v = _laplacian(316), _normal(316**2)
     stored = (partial(on.matvec, on.store(A), v) for on in map(Arithmetic, _FIELDS))
     pairs = [best_times(ours, partial(matmul, A, v), rounds=200) for ours in stored]
-    yield at_most("`matvec`, stored, `poisson2d:316` (the same)", "SciPy", *_worst(pairs), 2)
+    yield at_most("`matvec`, stored, `poisson2d:316` (the same)", "SciPy", _worst(pairs), 2)
 
     A, pairs = _normal(256, 256), []
     for spec in _TENSOR_CORES:
         both = map(Arithmetic, (spec, spec.partition(":tc=")[0]))
         pairs.append(best_times(*(partial(on.matmul, A, A) for on in both), rounds=5))
-    yield at_most("`matmul`, 256³, with `tc=` (worst of 3)", "`in=` alone", *_worst(pairs), 10)
+    yield at_most("`matmul`, 256³, with `tc=` (worst of 3)", "`in=` alone", _worst(pairs), 10)
 
     yield _mx_row()
-    yield from _growth_rows()
 
 
 def _mx_row() -> Row:
@@ -73,7 +72,7 @@ def _mx_row() -> Row:
     )
     (ours,) = best_times(partial(emufloat.chop, x, "mxfp8_e4m3"), rounds=30)
     beside = "the faster of gfloat and pychop (10 × their time for 10⁵)"
-    return faster("`chop` of 10⁶ doubles to MX", beside, ours, 10 * min(peers), 50)
+    return faster("`chop` of 10⁶ doubles to MX", beside, (ours, 10 * min(peers)), 50)
 
 
 def _peak_bytes(work: Callable[[], object]) -> int:
@@ -84,7 +83,7 @@ def _peak_bytes(work: Callable[[], object]) -> int:
     return peak
 
 
-def _growth_rows() -> Iterator[Row]:
+def growth_rows() -> Iterator[Row]:
     half, cores = Arithmetic("fp16"), Arithmetic(_TENSOR_CORES[1])
     wide = _normal(256, 256)
 
@@ -98,16 +97,15 @@ def _growth_rows() -> Iterator[Row]:
 
     kernels: dict[str, Callable[[int], Callable[[], object]]] = {
         "`matmul`": lambda scale: partial(half.matmul, _normal(256 * scale, 256), wide),
-        "with `tc=`": lambda scale: partial(cores.matmul, _normal(256 * scale, 256), wide),
+        "`matmul` with `tc=`": lambda scale: partial(cores.matmul, _normal(256 * scale, 256), wide),
         "dense `A @ v`": dense,
         "`store` and a sparse product": partial(sparse, half),
-        "the same with `tc=`": partial(sparse, cores),
+        "that with `store=`": partial(sparse, Arithmetic("fp32:store=fp16")),
+        "that with `tc=`": partial(sparse, cores),
         "`chop` to MX": lambda scale: partial(emufloat.chop, _normal(scale * 5 * 10**6), "mxfp4"),
     }
     for name, sized in kernels.items():
         large, small = sized(10), sized(1)
         times = best_times(large, small, rounds=5)
         time, memory = times[0] / times[1], _peak_bytes(large) / _peak_bytes(small)
-        measured = f"{time:.1f}× the time, {memory:.1f}× the memory"
-        work = f"ten times the size: {name}"
-        yield Row(work, "the smaller one", measured, "≤ 12×", max(time, memory) <= 12)
+        yield grown(f"ten times the size: {name}", "the smaller one", time, memory)

@@ -49,7 +49,9 @@ def rows(entries: int = 10**7) -> Iterator[Row]:
             scipy.io.mmwrite(path, _banded(entries, offsets).asformat(layout), symmetry=symmetry)
             work = f"`read_matrix`, {entries:,} entries, {symmetry}, by {order}"
             times = best_times(partial(read_matrix, path), partial(scipy.io.mmread, path), rounds=3)
-            yield at_most(f"{work}: time", "`scipy.io.mmread`", *times, 2)
+            yield at_most(work, "`scipy.io.mmread`", times, 2)
             ours, theirs = _memory("ours", path), _memory("theirs", path)
-            measured = f"{ours / theirs:.2f}× ({ours / 1e6:.0f} MB / {theirs / 1e6:.0f} MB)"
-            yield Row(f"{work}: memory", "the same", measured, "≤ 1.5×", ours <= 1.5 * theirs)
+            measured = (
+                f"{ours / theirs:.2f}× the memory ({ours / 1e6:.0f} MB / {theirs / 1e6:.0f} MB)"
+            )
+            yield Row(work, "the same", measured, "≤ 1.5×", ours <= 1.5 * theirs)

@@ -30,7 +30,7 @@ def rows() -> Iterator[Row]:
             partial(np.copyto, out, x), *map(ours, specs), rounds=200, calls=3
         )
         work = f"`chop` of 10⁶ doubles, {label} (slowest of {len(specs)} formats)"
-        yield at_most(work, "`np.copyto`", max(times), copy, limit)
+        yield at_most(work, "`np.copyto`", (max(times), copy), limit)
 
     settings = [pychop.Chop(5, 10, chunk_size=size) for size in (50_000, 250_000, 10**6)]
     peers = {
@@ -41,6 +41,6 @@ def rows() -> Iterator[Row]:
     }
     (half,) = best_times(ours("fp16"), rounds=200, calls=3)
     theirs = min(best_times(*(partial(chopper, x) for chopper in settings), rounds=5))
-    yield faster("the same, to fp16", "pychop, best `chunk_size`", half, theirs, 100)
+    yield faster("`chop` of 10⁶ doubles to fp16", "pychop, best `chunk_size`", (half, theirs), 100)
     for name, seconds in zip(peers, best_times(*peers.values(), rounds=5), strict=True):
-        yield faster("the same", name, half, seconds)
+        yield faster("the same", name, (half, seconds))

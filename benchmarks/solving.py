@@ -1,6 +1,7 @@
 """Whole sweeps, beside the same work done with other libraries."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -19,13 +20,13 @@ FIELD_WIDTHS = {"fp64": None, "fp32": (8, 23), "fp16": (5, 10), "bf16": (8, 7)}
 WIDE_RANGE = ["fp32", "tf32", "bf16", "e8m16"]
 # A spec for every line, with options that are switched on, and the most it may cost beside fp64.
 COST_LIMITS = {
-    ("fp32",): None,
+    ("fp32",): math.inf,
     ("fp32:fma",): 2,
     ("fp32:down",): 2.5,
     ("t38",): 3,
-    ("t50",): None,
+    ("t50",): math.inf,
     ("fp32:stochastic",): 3.5,
-    ("fp32", "scaling"): None,
+    ("fp32", "scaling"): math.inf,
     ("fp32", "trace"): 3.5,
 }
 
@@ -34,7 +35,8 @@ def _pychop_run(problem: Any, left: Callable[..., Any], right: Callable[..., Any
     """Split PCG on the paper's diagonal problem, with both errors measured at each iteration."""
     A, L, b, x_true = problem.A.diagonal(), problem.M.L.diagonal(), problem.b, problem.x_true
     L_left, L_right = left(L), right(L)
-    x, r, errors = np.zeros_like(b), b.copy(), []
+    x, r = np.zeros_like(b), b.copy()
+    errors: list[Any] = []
     p = q = right(right(left(left(r) / L_left)) / L_right)
     rho = r @ q
     while len(errors) < 2500 and rho != 0 and np.isfinite(rho):
@@ -48,7 +50,13 @@ def _pychop_run(problem: Any, left: Callable[..., Any], right: Callable[..., Any
     return errors
 
 
-def paper_rows() -> Iterator[Row]:
+def sweep_rows() -> Iterator[Row]:
+    yield _paper_row()
+    yield from _poisson_rows()
+    yield _slow_lane_row()
+
+
+def _paper_row() -> Row:
     problem, formats = studies.load_problem("strakos"), list(FIELD_WIDTHS)
     choppers = [pychop.Chop(*widths) if widths else np.asarray for widths in FIELD_WIDTHS.values()]
 
@@ -58,16 +66,14 @@ def paper_rows() -> Iterator[Row]:
                 _pychop_run(problem, left, right)
 
     sweep = partial(studies.sweep, problem, left=formats, right=formats, rtol=0, maxiter=2500)
-    (ours,), (theirs,) = best_times(sweep, rounds=20), best_times(with_pychop, rounds=2)
-    yield faster(
-        "the paper's 16-cell sweep, diagnosis included", "NumPy with pychop", ours, theirs, 150
-    )
+    times = best_times(sweep, rounds=20) + best_times(with_pychop, rounds=2)
+    return faster("the paper's 16-cell sweep, diagnosis included", "NumPy with pychop", times, 200)
 
 
-def poisson_rows(iterations: int = 200) -> Iterator[Row]:
+def _poisson_rows(iterations: int = 200) -> Iterator[Row]:
     problem = studies.load_problem("poisson2d:316")
     A, b = scipy.sparse.csr_matrix(problem.A), problem.b
-    options = {"rtol": 0, "maxiter": iterations, "record_every": 10}
+    options: Any = {"rtol": 0, "maxiter": iterations, "record_every": 10}
     theirs, M = ilupp.IChol0Preconditioner(A), solvers.ichol(A)
     native, batch, alone, alone_swept = best_times(
         partial(scipy.sparse.linalg.cg, A, b, M=theirs, rtol=0, maxiter=iterations),
@@ -78,13 +84,25 @@ def poisson_rows(iterations: int = 200) -> Iterator[Row]:
         partial(studies.sweep, problem, apply="bf16", **options),
         rounds=3,
     )
-    beside, native = "SciPy's `cg` with ilupp", native / iterations
-    work = "16 runs on `poisson2d:316`, per run and iteration"
-    yield at_most(work, beside, batch / 16 / iterations, native, 1)
-    yield at_most("one such run alone", beside, alone / iterations, native, 3)
-    yield at_most(
-        "the same through `sweep`, with diagnosis", beside, alone_swept / iterations, native, 3
+    for work, seconds, limit in [
+        ("16 runs on `poisson2d:316`, per run and step", batch / 16, 0.45),
+        ("one `bf16` run through `pcg`, per step", alone, 1.5),
+        ("one `bf16` run through `sweep`, per step", alone_swept, 1.5),
+    ]:
+        times = (seconds / iterations, native / iterations)
+        yield at_most(work, "SciPy's `cg` with ilupp", times, limit)
+
+
+def _slow_lane_row() -> Row:
+    problem, fast = studies.load_problem("poisson2d:120"), [f"e8m{m}" for m in range(17, 24)]
+    options: Any = {"rtol": 0, "maxiter": 100, "record_every": 10, "jobs": 1}
+    slow = ["t52:stochastic"]
+    together, *apart = best_times(
+        *(partial(studies.sweep, problem, apply=s, **options) for s in (fast + slow, fast, slow)),
+        rounds=5,
     )
+    work = "seven quick runs and one in `t52:stochastic`, on one core"
+    return at_most(work, "two separate sweeps", (together, sum(apart)), 1.1)
 
 
 def cost_rows() -> Iterator[Row]:
@@ -99,13 +117,10 @@ def cost_rows() -> Iterator[Row]:
     native, *times = best_times(run, *contenders, rounds=7)
     for ((spec, *options), limit), seconds in zip(COST_LIMITS.items(), times, strict=True):
         work = f"every line in `{spec}`" + "".join(f", `{option}=True`" for option in options)
-        if limit:
-            yield at_most(work, "the same run in fp64", seconds, native, limit)
-        else:
-            yield Row(work, "the same run in fp64", f"{seconds / native:.1f}×")
+        yield at_most(work, "the same run in fp64", (seconds, native), limit)
 
     large = scipy.sparse.csr_matrix(studies.load_problem("poisson2d:316").A)
-    ours, theirs = best_times(
+    times = best_times(
         partial(solvers.ichol, large), partial(ilupp.IChol0Preconditioner, large), rounds=30
     )
-    yield at_most("`ichol` of `poisson2d:316`", "ilupp", ours, theirs, 3)
+    yield at_most("`ichol` of `poisson2d:316`", "ilupp", times, 3)

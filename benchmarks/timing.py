@@ -1,7 +1,7 @@
 """What the benchmarks share: timing side by side, and a row of the result."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 
@@ -10,14 +10,15 @@ class Row(NamedTuple):
     beside: str
     measured: str
     target: str = ""
-    met: bool | None = None
+    met: bool = True
 
 
 def best_times(*contenders: Callable[[], object], rounds: int, calls: int = 1) -> list[float]:
-    """Each one's best time per call, warm. They take turns, so that a noisy spell hits them all."""
+    """Each one's best time per call. They take turns, so that a noisy spell hits them all.
+
+    The first round warms up, so there must be two at least.
+    """
     best = [float("inf")] * len(contenders)
-    for contender in contenders:
-        contender()
     for _ in range(rounds):
         for index, contender in enumerate(contenders):
             start = time.perf_counter()
@@ -27,18 +28,28 @@ def best_times(*contenders: Callable[[], object], rounds: int, calls: int = 1) -
     return best
 
 
-def _ms(seconds: float) -> str:
-    return f"{1e3 * seconds:,.0f} ms" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+def _shown(seconds: float) -> str:
+    for unit, size in (("s", 1), ("ms", 1e-3)):
+        if seconds >= 0.9995 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{1e6 * seconds:.3g} µs"
 
 
-def at_most(work: str, beside: str, ours: float, theirs: float, limit: float) -> Row:
-    measured = f"{ours / theirs:.2f}× ({_ms(ours)} / {_ms(theirs)})"
+def at_most(work: str, beside: str, times: Sequence[float], limit: float = float("inf")) -> Row:
+    """Our time, the first, as a multiple of the other."""
+    ours, theirs = times
+    measured = f"{ours / theirs:.2f}× the time ({_shown(ours)} / {_shown(theirs)})"
     return Row(work, beside, measured, f"≤ {limit:g}×", ours / theirs <= limit)
 
 
-def faster(work: str, beside: str, ours: float, theirs: float, least: float | None = None) -> Row:
+def faster(work: str, beside: str, times: Sequence[float], least: float = 0) -> Row:
+    ours, theirs = times
     ratio = theirs / ours
-    measured = f"{ratio:.{0 if ratio >= 20 else 1}f}× faster ({_ms(ours)} / {_ms(theirs)})"
-    if least is None:
-        return Row(work, beside, measured)
+    measured = f"{ratio:.{0 if ratio >= 20 else 1}f}× faster ({_shown(ours)} / {_shown(theirs)})"
     return Row(work, beside, measured, f"≥ {least:g}×", ratio >= least)
+
+
+def grown(work: str, beside: str, time: float, memory: float) -> Row:
+    """The ratios at ten times the size."""
+    measured = f"{time:.1f}× the time, {memory:.1f}× the memory"
+    return Row(work, beside, measured, "≤ 12×", max(time, memory) <= 12)
