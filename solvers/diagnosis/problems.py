@@ -65,7 +65,7 @@ def _rules_out_a_solution(exact: Run, z: FloatArray) -> bool:
 
 
 def singularity(run: Run, exact: Run) -> Diagnosis | None:
-    """CG runs away along a null vector of A if b has a part there, or meets one as its direction."""
+    """CG runs away along a null vector of A if b has a part there, or meets one as direction."""
     system = run.system
     is_given = system.x_true is not None and vector_norm(system.truth[1]) <= 1e-3 * system.b_norm
     if is_given or exact.status == "converged" or twins.solves_it(exact):

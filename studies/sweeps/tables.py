@@ -30,12 +30,6 @@ class Results(NamedTuple):
     histories: list[History]  # one for each row, like `Result.history`
 
 
-def with_least_errors(results: Results) -> pd.DataFrame:
-    """The table, with each run's least backward error, which may come after its best iteration."""
-    least = [np.fmin.reduce(history["backward_error"]) for history in results.histories]
-    return results.table.assign(least_backward_error=least)
-
-
 def with_verdicts(results: Results) -> pd.DataFrame:
     """A table of format version 1, with the later columns as far as its histories tell them."""
 
