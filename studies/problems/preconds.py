@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import scipy.sparse
+
 import solvers
 from emufloat.naming import unknown_name
 from emufloat.specs import Spec
@@ -30,6 +33,19 @@ def _block_jacobi(problem: Problem, spec: Spec, size: int = 4) -> Preconditioner
     return solvers.block_jacobi(problem.A, size, arithmetic=spec)
 
 
+def _block_inverse(problem: Problem, spec: Spec, size: int = 16) -> Preconditioner:
+    """Block Jacobi with its blocks inverted beforehand, so that applying it is a product."""
+    M, n = _block_jacobi(problem, spec, size), len(problem.b)
+    size, rows = min(size, n), np.arange(n)
+    # One solve gives the same column of every block.
+    values = np.array([M.solve(1.0 * (rows % size == column)) for column in range(size)])
+    columns = rows - rows % size + np.arange(size)[:, None]
+    kept = columns <= rows
+    places = np.broadcast_to(rows, kept.shape)[kept], columns[kept]
+    lower = scipy.sparse.csr_array((values[kept], places), shape=(n, n))
+    return as_preconditioner(lower + scipy.sparse.tril(lower, -1).T, n)
+
+
 def _ssor(problem: Problem, spec: Spec, omega: float = 1.0) -> Preconditioner:
     return solvers.ssor(problem.A, omega, arithmetic=spec)
 
@@ -51,6 +67,7 @@ _BUILDERS: dict[str, Callable[..., Preconditioner]] = {
     "own": _own,
     "jacobi": _jacobi,
     "block-jacobi": _block_jacobi,
+    "block-inverse": _block_inverse,
     "ssor": _ssor,
     "ic0": _ic0,
     "ict": _ict,

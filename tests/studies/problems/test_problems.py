@@ -9,6 +9,8 @@ import scipy.sparse.linalg
 
 import solvers
 import studies
+from emufloat.specs import Spec
+from studies.problems.preconds import build_preconditioner
 from tests.systems import problem
 
 
@@ -87,3 +89,14 @@ def test_a_problem_of_operators_can_be_swept():
 def test_bad_sources(source, message):
     with pytest.raises(ValueError, match=message):
         studies.load_problem(source)
+
+
+@pytest.mark.parametrize("size", [1, 7, 500])
+def test_inverted_blocks_equal_lapacks(size):
+    p = problem("anisotropic:5,0.1")
+    A = p.A.toarray()
+    blocks = [np.linalg.inv(A[i : i + size, i : i + size]) for i in range(0, 25, size)]
+    M = build_preconditioner(p, f"block-inverse:{size}", Spec())
+    inverse = np.array([M.solve(column) for column in np.eye(25)])
+    assert np.array_equal(inverse, inverse.T)
+    assert inverse == pytest.approx(scipy.linalg.block_diag(*blocks), abs=1e-14)

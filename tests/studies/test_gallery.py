@@ -1,0 +1,51 @@
+"""What docs/gallery.md says of the shipped studies is what they find."""
+
+import pytest
+
+import studies
+
+pytestmark = pytest.mark.usefixtures("in_a_scratch_folder")
+SPEED = "iterations_to_target"
+
+
+@pytest.fixture
+def table_of(cli):
+    def run(name):
+        cli(f"run {name} --out out")
+        return studies.load_results("out").table
+
+    return run
+
+
+def test_storage_or_compute(table_of):
+    table = table_of("storage-or-compute")
+    counts = table.pivot(index="apply", columns="problem", values=SPEED)
+    delays = counts / counts.loc["fp64"]
+    assert (delays.filter(like="store=", axis=0) < 1.15).all(axis=None)
+    assert (delays.loc["e5m2"] >= 9).all()
+    assert table["success"].all() and (table["backward_error"] < 2e-15).all()
+
+
+def test_relaxed_matvec(table_of):
+    counts = table_of("relaxed-matvec").pivot(index="matvec", columns="problem", values=SPEED)
+    late = counts.loc[["fp64/fp32@1e-6", "fp64/fp16@1e-10"]]
+    assert late.notna().all(axis=None)
+    assert (late <= counts.loc["fp64"])[["square", "thin"]].all(axis=None)
+    assert counts.loc[["fp64/fp32@1e-4", "fp64/fp16@1e-8"]].isna().any(axis=1).all()
+
+
+def test_variants_in_low_precision(table_of):
+    low = table_of("variants-in-low-precision").query("apply != 'fp64'")
+    afresh = low["variant"].isin(["split", "chronopoulos-gear"])
+    assert (low[afresh].query("dots == 'fp64'")["backward_error"] < 1e-15).all()
+    assert low[~afresh][SPEED].isna().all()
+
+
+def test_tensor_cores(table_of):
+    for _, table in table_of("tensor-cores").groupby("problem"):
+        left, matvec = table.query("matvec == 'fp64'"), table.query("matvec != 'fp64'")
+        assert (left["backward_error"] < 1e-15).all()
+        assert left[SPEED].max() < 1.65 * left[SPEED].min()
+        assert matvec[SPEED].isna().all()
+        by_input = matvec.groupby(matvec["matvec"].str.partition(":tc=")[0])["least_backward_error"]
+        assert (by_input.max() < 1.2 * by_input.min()).all()
