@@ -9,7 +9,7 @@ from emufloat.events import EventError
 from emufloat.formats import Format
 from emufloat.pychop_interface import Chop
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Arithmetic",
     "Chop",

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import emufloat
+import solvers
+import studies
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -24,13 +26,13 @@ def blocks_of(page):
 def test_examples(page, cli):
     names, printed = {}, ""
     for language, code in blocks_of(page):
+        if file := re.match(r"# (\S+\.(py|toml))\n", code):
+            Path(file[1]).write_text(code, "utf-8")
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
-        elif language == "toml":
-            Path(code.splitlines()[0].removeprefix("# ")).write_text(code, "utf-8")
         elif language == "sh":
             printed = "".join(cli(line.removeprefix("emufloat ")).out for line in code.splitlines())
-        elif printed:  # Text after a command is some of its output.
+        elif printed and language == "text":  # Text after a command is some of its output.
             assert " ".join(code.split()) in " ".join(printed.split())
 
 
@@ -57,3 +59,15 @@ def test_links_and_paths(page):
             assert f"# {anchor.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
     for path in re.findall(r"`((?:emufloat|solvers|studies|tests)/[\w./]*)`", text):
         assert (ROOT / path).exists(), path
+    for path in re.findall(r'<img src="(.*?)"', text):
+        assert (page.parent / path).exists(), path
+
+
+def test_the_reference_has_every_public_name():
+    named = set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text("utf-8")))
+    for module in (emufloat, emufloat.scalar, solvers, solvers.notation, solvers.theory, studies):
+        assert set(module.__all__) <= named
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {emufloat.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
