@@ -76,7 +76,10 @@ def factorize(
             starts, indices, entries = rows = empty_matrix(n, size)
             transpose_triangle(factor, False, np.ones(n), 1 / weights, rows)
             parts = (entries, indices.view(np.int32), starts.view(np.int32))
-            return scipy.sparse.csr_array(parts, (n, n)), shift
+            L = scipy.sparse.csr_array(parts, (n, n))
+            if not entries.all():  # Undoing the scaling can underflow.
+                L.eliminate_zeros()
+            return L, shift
         if size == OUT_OF_ROOM:
             room = min(3 * room, MAX_FACTOR_ENTRIES) + 1
         else:

@@ -13,6 +13,7 @@ import scipy.sparse
 
 from emufloat.engine import program as ops
 from emufloat.engine.operands import GENERAL, Operand
+from emufloat.factorization import is_symmetric
 from emufloat.inputs import FloatArray, real_array, real_vector
 from emufloat.matrices import canonical_matrix, row_of_entries
 from solvers.notation.scripts import Use
@@ -62,11 +63,9 @@ def symmetric_matrix(A: Any, note: bool = True) -> scipy.sparse.csr_array:
     if matrix.shape[0] == 0:
         raise ValueError("A is empty")
     require_finite("A", matrix)
-    mirrored = matrix.T.tocsr()
-    parts = ("indptr", "indices", "data")
-    if all(np.array_equal(getattr(matrix, part), getattr(mirrored, part)) for part in parts):
+    if is_symmetric(matrix):
         return matrix
-    difference = (matrix - mirrored).tocoo()
+    difference = (matrix - matrix.T).tocoo()
     rows, columns = difference.coords
     roots = np.sqrt(abs(matrix.diagonal()))
     sizes = np.maximum(abs(matrix[rows, columns]), abs(matrix[columns, rows]))

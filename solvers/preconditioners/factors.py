@@ -38,10 +38,10 @@ class Factor(Preconditioner):
     """
 
     def __init__(self, L: Any) -> None:
-        self.L = triangular_matrix("the factor L", L, lower=True)
-        require_finite("the factor L", self.L)
-        self.shift = 0.0
-        self._recipe: Recipe | None = None
+        self._hold(_checked(L), 0.0, None)
+
+    def _hold(self, L: scipy.sparse.csr_array, shift: float, recipe: Recipe | None) -> None:
+        self.L, self.shift, self._recipe = L, shift, recipe
         super().__init__({"L": Operand(self.L, LOWER)}, {"Lᵀ": Operand(self.L, UPPER)})
 
     def __repr__(self) -> str:
@@ -53,10 +53,15 @@ class Factor(Preconditioner):
         return super().factorized_in(spec)
 
 
+def _checked(L: Any) -> scipy.sparse.csr_array:
+    matrix = triangular_matrix("the factor L", L, lower=True)
+    require_finite("the factor L", matrix)
+    return matrix
+
+
 def _computed(recipe: Recipe, arithmetic: Any) -> Factor:
-    L, shift = recipe(as_spec(arithmetic))
-    factor = Factor(L)
-    factor.shift, factor._recipe = shift, recipe
+    factor = Factor.__new__(Factor)  # A recipe's factor is sound, and nobody else's.
+    factor._hold(*recipe(as_spec(arithmetic)), recipe)
     return factor
 
 
@@ -116,4 +121,4 @@ def _ssor(A: scipy.sparse.csr_array, omega: float, spec: Spec) -> tuple[Any, flo
     values = np.where(rows == columns, relaxed[rows], lower.data * weights[rows] * weights[columns])
     roots = arithmetic.sqrt(arithmetic.mul(relaxed, 2 - omega))
     lower.data = arithmetic.div(values, roots[columns]) / weights[rows]
-    return lower, 0.0
+    return _checked(lower), 0.0
