@@ -103,19 +103,16 @@ class Lane:
 
     @cached_property
     def shape(self) -> tuple[Any, ...] | None:
-        """Runs share a batch if these agree: the order of operations, and which lines are slow.
+        """Runs share a batch if these agree: the order of operations, and how slow each line is.
 
         It is None for a run that needs a machine of its own.
         """
         specs = self.precision.values()
         if any(spec.inputs or (spec.store and minds_zeros(spec)) for spec in specs):
             return None
-        slow = (rank > layout.SHORT for rank in self.costs)
-        return tuple(
-            (s.fused, s.summation, is_slow) for s, is_slow in zip(specs, slow, strict=True)
-        )
+        return tuple((s.fused, s.summation, layout.cost_class(layout.cost_rank(s))) for s in specs)
 
-    @property
+    @cached_property
     def costs(self) -> tuple[int, ...]:
         """Each line's rank in cost. A batch pays, line by line, for its highest."""
         return tuple(map(layout.cost_rank, self.precision.values()))

@@ -113,9 +113,15 @@ def blank_unit(specs: tuple[Spec, ...], count: bool, traps: frozenset[str]) -> U
     return make_unit(specs, count, traps)
 
 
+@lru_cache(maxsize=4096)
 def cost_rank(spec: Spec) -> int:
     """Higher for a slower arithmetic. A batch pays for its highest rank, so group runs by it."""
     return 2 * _tier(spec) + spec.stochastic
+
+
+def cost_class(rank: int) -> int:
+    """Ranks of one class differ too little to be worth a batch each."""
+    return (rank // 2 > SHORT) + (rank // 2 == EXACT)
 
 
 def rounding_tier(spec: Spec) -> int:

@@ -44,6 +44,10 @@ class Pool:
             del self._waiting[key]
 
     def _next_batch(self, queue: deque[Run]) -> Iterator[Run]:
+        # A batch pays for its slowest lane on each line, so runs of like cost go together.
+        in_order = sorted(queue, key=lambda run: run.lane.costs)
+        queue.clear()
+        queue.extend(in_order)
         alone = not self._batches or len(queue) < _FEWEST_IN_A_BATCH
         alone = alone or queue[0].calls_python or queue[0].lane.shape is None
         runs = [queue.popleft() for _ in range(1 if alone else min(LANES, len(queue)))]
