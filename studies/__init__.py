@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from studies.reports.latex import to_latex
     from studies.store.results import load_results
     from studies.sweeping import sweep
-    from studies.tuning.search import tune
+    from studies.tuning.tuner import tune
 
 __all__ = [
     "Problem",
@@ -47,7 +47,7 @@ _HOMES = {
     "ritz_values": "reports.figures.lanczos",
     "sweep": "sweeping",
     "to_latex": "reports.latex",
-    "tune": "tuning.search",
+    "tune": "tuning.tuner",
 }
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from emufloat.spelling import printable
 from solvers.running.runs import Run, Site
 
 
@@ -30,7 +31,7 @@ class Diagnosis:
     _site: Site | None = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
-        return self.message
+        return printable(self.message)
 
 
 def sentences(*parts: str | None) -> str:

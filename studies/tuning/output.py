@@ -12,16 +12,27 @@ from studies.problems.problem import Problem, fingerprint
 from studies.reports.page import Picture, Section, render_report
 from studies.store.folders import Folder, opened
 from studies.store.results import to_csv
+from studies.sweeps.own_variants import as_variant, is_built_in
 from studies.tuning import traffic
-from studies.tuning.search import SENSITIVITY_COLUMNS, Tuning, tune
+from studies.tuning.answer import SENSITIVITY_COLUMNS, Tuning
+from studies.tuning.tuner import tune
 
 _FACTS, _TABLE = "tuning.json", "sensitivity.csv"
 _FILES = (_FACTS, _TABLE, "sensitivity.png", "sensitivity.pdf", "report.html")
+_SINCE_VERSION_2 = ("robust", "samples", "margin")
 
 
 def facts_of(tuning: Tuning) -> dict[str, Any]:
     facts = {name: value for name, value in vars(tuning).items() if name != "sensitivity"}
-    return facts | {"message": str(tuning)}
+    alternative = tuning.alternative and facts_of(tuning.alternative)
+    message = "\n\n".join(tuning.paragraphs)
+    return facts | {"alternative": alternative, "loses": tuning.loses, "message": message}
+
+
+def _tuning_from(facts: dict[str, Any]) -> Tuning:
+    fields = {name: facts[name] for name in facts.keys() - {"message", "loses"}}
+    alternative = facts.get("alternative") and _tuning_from(facts["alternative"])
+    return Tuning(**fields | {"alternative": alternative})
 
 
 def overview(tuning: Tuning) -> pd.DataFrame:
@@ -31,7 +42,9 @@ def overview(tuning: Tuning) -> pd.DataFrame:
         row = rows.setdefault(cell.line, {"line": cell.line})
         if row.get(cell.format, "-") == "-":
             row[cell.format] = f"{cell.iterations}{'*' * cell.scaling}" if cell.reached else "-"
-    return pd.DataFrame(rows.values()).assign(chosen=list((tuning.precision or {}).values()))
+    table = pd.DataFrame(rows.values()).fillna("")
+    choices = {"chosen": tuning, "alternative": tuning.alternative}
+    return table.assign(**{k: table["line"].map(one.precision) for k, one in choices.items() if one})
 
 
 def tune_into(
@@ -45,13 +58,19 @@ def tune_into(
     progress: Callable[[int], None],
 ) -> Tuning:
     """Tune, and write the folder if there is one. `source` and `files` are the user's words."""
+    variant = as_variant(options["variant"])
+    arguments = options | {"variant": variant, "jobs": jobs, "progress": progress}
     if out is None:
-        return tune(problem, **options, jobs=jobs, progress=progress)
-    work = "tune", json.dumps(options), {problem.name: fingerprint(problem)}, overwrite
+        return tune(problem, **arguments)
+    identity = options if is_built_in(variant) else options | {"variant": variant.to_dict()}
+    earlier = {name: value for name, value in identity.items() if name not in _SINCE_VERSION_2}
     with opened(out) as folder:
-        folder.require_same(*work)
-        tuning = tune(problem, **options, jobs=jobs, progress=progress)
-        folder.begin(*work)
+        stored = folder.manifest.get("data", {}).get(problem.name)
+        data = {problem.name: fingerprint(problem, stored)}
+        is_earlier = folder.manifest.get("identity") == json.dumps(earlier)
+        folder.require_same("tune", json.dumps(earlier if is_earlier else identity), data, overwrite)
+        tuning = tune(problem, **arguments)
+        folder.begin("tune", json.dumps(identity), data, overwrite or is_earlier)
         folder.reserve(_FILES)
         folder.write(_FACTS, json.dumps(facts_of(tuning), indent=2) + "\n")
         if tuning.reached:
@@ -66,12 +85,11 @@ def redraw(out: Path) -> None:
         if not folder.manifest["complete"]:
             raise ValueError(f"{out} is unfinished: run its `emufloat tune` command again")
         try:
-            facts = json.loads((folder.path / _FACTS).read_bytes())
-            del facts["message"]
-            tuning = Tuning(**facts)
+            tuning = _tuning_from(json.loads((folder.path / _FACTS).read_bytes()))
             if tuning.reached:
-                tuning.sensitivity = pd.read_csv(folder.path / _TABLE)[list(SENSITIVITY_COLUMNS)]
-        except (KeyError, TypeError, ValueError) as error:
+                table = pd.read_csv(folder.path / _TABLE, converters={"line": str})
+                tuning.sensitivity = table[list(SENSITIVITY_COLUMNS)]
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"the tuning in {out} is damaged: {error}") from None
         _present(folder, tuning)
 
@@ -90,7 +108,7 @@ def _present(folder: Folder, tuning: Tuning) -> None:
     from studies.reports.figures.style import rendered  # Only this needs Matplotlib.
 
     (name,) = folder.manifest["data"]
-    section = Section(f"How few bits will do for {name}?", findings=[str(tuning)])
+    section = Section(f"How few bits will do for {name}?", findings=tuning.paragraphs)
     if tuning.reached:
         pictures = rendered(tuning.heatmap())
         for suffix, content in pictures.items():
@@ -100,4 +118,7 @@ def _present(folder: Folder, tuning: Tuning) -> None:
         heading = "Iterations with one line narrowed (* with scaling only)"
         section.tables = {heading: overview(tuning)}
         section.notes = [f"The bytes come from a model. {traffic.MODEL}"]
-    folder.write("report.html", render_report(section, [], {folder.manifest["command"]: ""}))
+    command = folder.manifest["command"]
+    if '"robust"' not in folder.manifest["identity"]:  # Version 1 had only that search.
+        command += " --no-robust"
+    folder.write("report.html", render_report(section, [], {command: ""}))

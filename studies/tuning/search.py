@@ -1,322 +1,149 @@
-"""The narrowest formats, line by line, that still reach a target backward error."""
+"""A beam search for the cheapest formats that work on every one of some cases."""
 
 from __future__ import annotations
 
 import contextlib
-import html
-import math
-import numbers
-from collections.abc import Callable, Iterable
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from statistics import fmean
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
-
-from emufloat.naming import unknown_name
 from emufloat.specs import Spec
-from solvers.batches import (
-    LANES,
-    MAX_ITERATIONS,
-    Settings,
-    as_schedule,
-    lines_of,
-    moves,
-    solve_one,
-    vector_norm,
-)
-from studies.problems.loading import as_problem
-from studies.problems.preconds import build_preconditioner, checked_precond, default_precond
-from studies.problems.problem import system_of
-from studies.sweeps.threads import checked_jobs, perform_locally
+from solvers.batches import LANES, Preconditioner, Schedule, Settings
+from studies.sweeps.threads import perform_locally
 from studies.sweeps.workloads import Task, Workload
+from studies.tuning.cases import Case, Trial
+from studies.tuning.ladders import Ladders
 from studies.tuning.traffic import Traffic
 
-# From the widest to the narrowest; at equal width, fewer significand bits count as narrower.
-LADDERS = {
-    "hardware": ("fp64", "fp32", "fp16", "bf16", "e4m3fn", "e5m2"),
-    "free": ("fp64", *(f"t{t}" for t in range(52, 1, -1))),
-}
-_FREE_SAMPLE = ("fp64", "t48", "t40", "t32", "t24", "t16", "t11", "t8", "t6", "t4", "t2")
-OBJECTIVES = ("iteration", "total")
 _BEAM = 3
+_LONG_LADDER, _STRIDES = 24, (1, 2, 3, 5, 8, 13, 21, 29, 37, 43)
+log = logging.getLogger("emufloat.tuning")
 
 
-class _Choice(NamedTuple):
-    rungs: tuple[int, ...]  # each line's place on the ladder
+class Choice(NamedTuple):
+    rungs: tuple[int, ...]  # each line's place on its ladder
     scaling: bool
 
 
-class _Trial(NamedTuple):
-    reached: bool
-    iterations: int
-    backward_error: float
-
-
-SENSITIVITY_COLUMNS = ("line", "format", "scaling", *_Trial._fields)
-
-
 @dataclass
-class Tuning:
-    """The answer of `tune`. `precision` and `scaling` can be passed to `solvers.pcg` as they are.
-
-    If `reached` is False, not even fp64 reaches the target and `precision` is None. The savings are
-    fractions of what all-fp64 moves; a negative one is a loss. `sensitivity` has a row for each
-    line alone in each format.
-    """
-
-    target: float
-    reached: bool
-    precision: dict[str, str] | None
-    scaling: bool
-    variant: str
-    precond: str
-    iterations: int
-    backward_error: float
-    fp64_iterations: int
-    bytes_per_iteration: float
-    fp64_bytes_per_iteration: float
-    saving_per_iteration: float = 0.0
-    saving_in_total: float = 0.0
-    runs: int = 1
-    sensitivity: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
-
-    def __str__(self) -> str:
-        if self.precision is None:
-            return (
-                f"Nothing reaches a backward error of {self.target:g}: even with fp64 on every "
-                f"line the run gets to {self.backward_error:.1e} only, "
-                f"in {self.iterations} iterations."
-            )
-        total = self.saving_in_total
-        return (
-            f"A backward error of {self.target:g} is reached in {self.iterations} iterations (fp64 "
-            f"needs {self.fp64_iterations}), {'with' if self.scaling else 'without'} scaling, by "
-            f"{', '.join(f'{line}={spec}' for line, spec in self.precision.items())}. "
-            f"An iteration moves {self.bytes_per_iteration:,.0f} bytes, "
-            f"{self.saving_per_iteration:.0%} less than in fp64. "
-            f"Over the whole run that is a {'saving' if total >= 0 else 'loss'} "
-            f"of {abs(total):.0%}."
-        )
-
-    def _repr_html_(self) -> str:
-        return f"<p>{html.escape(str(self))}</p>"
-
-    def heatmap(self) -> Any:
-        """Draw `sensitivity`, line against bits; the result is a Matplotlib figure."""
-        from studies.reports.figures.sensitivity import sensitivity_heatmap
-
-        if not self.reached:
-            raise ValueError("there is no sensitivity to draw, since nothing reaches the target")
-        return sensitivity_heatmap(self.sensitivity, self.target)
-
-
-@dataclass
-class _Search:
-    workload: Workload
-    base: Settings
-    ladder: tuple[str, ...]
-    target: float
+class Search:
+    M: Preconditioner
+    ladders: Ladders
+    scalings: tuple[bool, ...]
+    traffic: Traffic
+    cases: list[Case]  # the problem's own comes first
     jobs: int
     progress: Callable[[int], None]
-    trials: dict[_Choice, _Trial] = field(default_factory=dict)
+    trials: dict[tuple[Choice, Case], Trial] = field(default_factory=dict)
+    _misses: Counter[Case] = field(default_factory=Counter)
+    _bytes: dict[Choice, float] = field(default_factory=dict)
 
-    def precision(self, choice: _Choice) -> dict[str, str]:
-        return {
-            line: self.ladder[rung]
-            for line, rung in zip(self.base.precision, choice.rungs, strict=True)
-        }
+    @property
+    def all_fp64(self) -> Choice:
+        return Choice((0,) * len(self.ladders), False)
 
-    def settings(self, choice: _Choice) -> Settings:
-        specs = tuple(as_schedule(self.ladder[rung]) for rung in choice.rungs)
-        return replace(self.base, schedules=specs, scaling=choice.scaling)
+    def precision(self, choice: Choice) -> dict[str, Spec]:
+        lines = zip(self.ladders.items(), choice.rungs, strict=True)
+        return {line: ladder[rung] for (line, ladder), rung in lines}
 
-    def attempt(self, choices: Iterable[_Choice]) -> None:
-        """Run, in batches, those that have not been tried."""
-        new = sorted(
-            set(choices) - set(self.trials), key=lambda choice: (choice.scaling, choice.rungs)
-        )
-        setup, size = (0, "", Spec()), 2 * LANES
-        tasks = [
-            Task(
-                setup,
-                {i: self.settings(new[i]) for i in range(start, min(start + size, len(new)))},
-                explain=False,
-            )
-            for start in range(0, len(new), size)
-        ]
-        with contextlib.closing(
-            perform_locally({setup: self.workload}, tasks, self.jobs)
-        ) as records:
+    def settings(self, choice: Choice, case: Case) -> Settings:
+        lines = {line: Schedule((spec,)) for line, spec in self.precision(choice).items()}
+        return replace(case.settings.with_lines(lines), scaling=choice.scaling)
+
+    def bytes_of(self, choice: Choice) -> float:
+        if choice not in self._bytes:
+            self._bytes[choice] = self.traffic.per_iteration(self.precision(choice), choice.scaling)
+        return self._bytes[choice]
+
+    def attempt(self, choices: Iterable[Choice], cases: Sequence[Case]) -> None:
+        """Run, in batches, what has not been tried."""
+        ordered = sorted(set(choices), key=lambda choice: (choice.scaling, choice.rungs))
+        runs: list[tuple[Choice, Case]] = []
+        workloads, tasks = {}, []
+        for number, case in enumerate(cases):
+            setup, first = (number, "", Spec()), len(runs)
+            workloads[setup] = Workload(case.system, self.M)
+            runs += [(choice, case) for choice in ordered if (choice, case) not in self.trials]
+            for start in range(first, len(runs), 2 * LANES):
+                indices = range(start, min(start + 2 * LANES, len(runs)))
+                jobs = {index: self.settings(*runs[index]) for index in indices}
+                tasks.append(Task(setup, jobs, explain=False))
+        if not tasks:
+            return
+        with contextlib.closing(perform_locally(workloads, tasks, self.jobs)) as records:
             for record in filter(None, records):
-                self.trials[new[record.index]] = _trial(record.history, self.target)
+                choice, case = runs[record.index]
+                self.trials[choice, case] = trial = case.judge(record.history)
+                self._misses[case] += not trial.has_margin
                 self.progress(len(self.trials))
 
-    def moves(self, choice: _Choice, scalings: tuple[bool, ...]) -> list[_Choice]:
+    def _known(self, choice: Choice) -> list[Trial]:
+        return [trial for case in self.cases if (trial := self.trials.get((choice, case)))]
+
+    def _may_work(self, choice: Choice) -> bool:
+        return all(trial.has_margin for trial in self._known(choice))
+
+    def _is_proven(self, choice: Choice) -> bool:
+        return len(self._known(choice)) == len(self.cases)
+
+    def _prove(self, choices: list[Choice]) -> None:
+        """Try them on the other cases until they fail, first on those where most have failed."""
+        waiting, count = sorted(self.cases[1:], key=lambda case: -self._misses[case]), 1
+        while waiting and (choices := list(filter(self._may_work, choices))):
+            self.attempt(choices, waiting[:count])
+            waiting, count = waiting[count:], 3 * count
+
+    def cost(self, choice: Choice, in_total: bool) -> tuple[Any, ...]:
+        """It can only rise as more cases are tried."""
+        own = self.cases[0]
+        iterations: float = self.trials[choice, own].iterations
+        if in_total and len(self.cases) > 1:
+            iterations = own.lengthening(self.trials[choice, own])
+            if self._is_proven(choice):
+                pairs = zip(self.cases, self._known(choice), strict=True)
+                iterations = max(iterations, fmean(case.lengthening(one) for case, one in pairs))
+        moved = self.bytes_of(choice) * (iterations if in_total else 1)
+        return moved, -sum(choice.rungs), choice.scaling, iterations, choice
+
+    def _cheapest(self, bounds: dict[Choice, Any], in_total: bool) -> list[Choice]:
+        """The cheapest few that work and cost less than their bounds. Only they need proof."""
+        self.attempt(bounds, self.cases[:1])
+        ranked = list(bounds)
+        while True:
+            costs = {one: self.cost(one, in_total) for one in ranked if self._may_work(one)}
+            ranked = sorted((one for one in costs if costs[one] < bounds[one]), key=costs.__getitem__)
+            if all(map(self._is_proven, ranked[:_BEAM])):
+                return ranked[:_BEAM]
+            self._prove([one for one in ranked if not self._is_proven(one)][:LANES])
+
+    def _moves(self, choice: Choice) -> list[Choice]:
         """Each line narrower by any step, since a format may work where a wider one does not."""
-        last = len(self.ladder) - 1
-        steps = range(1, last + 1) if last < 8 else (1, 2, 3, 5, 8, 13, 21, 29, 37, 43)
-        moved = [
-            (*choice.rungs[:line], rung + step, *choice.rungs[line + 1 :])
-            for line, rung in enumerate(choice.rungs)
-            for step in steps
-            if rung + step <= last
-        ]
-        return [_Choice(rungs, scaling) for rungs in (choice.rungs, *moved) for scaling in scalings]
+        rungs, moved = choice.rungs, [choice.rungs]
+        for line, length in enumerate(map(len, self.ladders.values())):
+            steps = range(1, length) if length < _LONG_LADDER else _STRIDES
+            lower = (rungs[line] + step for step in steps if rungs[line] + step < length)
+            moved += [(*rungs[:line], rung, *rungs[line + 1 :]) for rung in lower]
+        return [Choice(one, scaling) for one in moved for scaling in self.scalings]
 
-    def descend(
-        self, start: _Choice, scalings: tuple[bool, ...], cost: Callable[[_Choice], Any]
-    ) -> _Choice:
-        """A beam search. It ends at a choice from which no move both works and costs less."""
-        best, beam = start, [start]
+    def tried(self) -> list[Choice]:
+        return [choice for choice, case in self.trials if case is self.cases[0]]
+
+    def descend(self, in_total: bool, shortcuts: Iterable[Choice] = ()) -> Choice:
+        """From all-fp64 or a shortcut, to a choice from which no move works and costs less."""
+        best, beam = self.all_fp64, [self.all_fp64]
+        self.attempt(beam, self.cases)
+        bounds = dict.fromkeys(shortcuts, self.cost(best, in_total))
         while beam:
-            steps = {choice: self.moves(choice, scalings) for choice in beam}
-            self.attempt(move for options in steps.values() for move in options)
-            better = {
-                move
-                for choice, options in steps.items()
-                for move in options
-                if self.trials[move].reached and cost(move) < cost(choice)
-            }
-            beam = sorted(better, key=cost)[:_BEAM]
-            best = min([best, *beam], key=cost)
+            for choice in beam:
+                bound = self.cost(choice, in_total)
+                bounds |= {move: max(bound, bounds.get(move, bound)) for move in self._moves(choice)}
+            beam, bounds = self._cheapest(bounds, in_total), {}
+            earlier, best = best, min([best, *beam], key=lambda one: self.cost(one, in_total))
+            shares = [self.cost(one, in_total)[0] for one in (best, earlier, self.all_fp64)]
+            if shares[0] < 0.99 * shares[1]:
+                saving, span = 1 - shares[0] / shares[2], "run" if in_total else "iteration"
+                log.info(f"{len(self.trials):,} runs: the best so far saves {saving:.0%} per {span}")
         return best
-
-
-def _trial(history: dict[str, Any], target: float) -> _Trial:
-    errors = history["backward_error"]
-    for hit in np.flatnonzero(errors <= target)[:1]:
-        return _Trial(True, int(history["iteration"][hit]), float(errors[hit]))
-    return _Trial(False, int(history["iteration"][-1]), float(np.fmin.reduce(errors)))
-
-
-def tune(
-    problem: Any,
-    target: float = 1e-14,
-    *,
-    precond: str | None = None,
-    variant: str = "split",
-    slowdown: float = 2.0,
-    formats: str = "hardware",
-    scaling: bool = True,
-    minimize: str = "iteration",
-    jobs: int | None = None,
-    progress: Callable[[int], None] = lambda runs: None,
-) -> Tuning:
-    """Find the narrowest formats that reach a backward error, and confirm them by a run.
-
-    Parameters
-    ----------
-    problem : Problem, str, path or matrix
-    target : float
-        The backward error to reach.
-    precond, variant : str
-        As in `sweep`.
-    slowdown : float
-        The iterations allowed, as a multiple of those that fp64 needs.
-    formats : {"hardware", "free"}
-        fp64, fp32, fp16, bf16, e4m3fn and e5m2; or any precision, with fp64's range.
-    scaling : bool
-        Whether scaling may be turned on.
-    minimize : {"iteration", "total"}
-        The bytes moved in an iteration, or over the run.
-    jobs : int, optional
-        Threads.
-    progress : callable, optional
-        It is told the number of runs made so far.
-    """
-    for name, value, lowest in (("target", target, 0), ("slowdown", slowdown, 1)):
-        if not isinstance(value, numbers.Real) or not (
-            0 < float(value) < math.inf and float(value) >= lowest
-        ):
-            raise ValueError(
-                f"{name} must be a positive number{', 1 at least' * lowest}, not {value!r}"
-            )
-    for name, word, known in (("formats", formats, LADDERS), ("minimize", minimize, OBJECTIVES)):
-        if word not in known:
-            raise unknown_name(f"value of {name}:", word, known)
-    problem, jobs = as_problem(problem), checked_jobs(jobs)
-    precond = checked_precond(precond or default_precond(problem))
-    system, M = system_of(problem), build_preconditioner(problem, precond, Spec())
-
-    base = Settings.checked(system.n, variant)
-    exact = solve_one(system, M, base)
-    baseline, traffic = _trial(exact.history, target), Traffic(moves(system, M, base), system.n)
-    fp64_bytes = traffic.per_iteration(exact.precision, False)
-    tuning = Tuning(
-        target=target,
-        reached=False,
-        precision=None,
-        scaling=False,
-        variant=base.variant.name,
-        precond=precond,
-        iterations=baseline.iterations,
-        backward_error=baseline.backward_error,
-        fp64_iterations=baseline.iterations,
-        bytes_per_iteration=fp64_bytes,
-        fp64_bytes_per_iteration=fp64_bytes,
-    )
-    if not baseline.reached:
-        return tuning
-
-    # Stop a little past the target, so that rounding in this conversion cannot stop a run short.
-    size = system.norm * (system.solution_norm or vector_norm(exact.x))
-    rtol = 0.99 * target * size / (system.b_norm or 1.0)
-    base = replace(
-        base, rtol=rtol or None, maxiter=min(int(slowdown * baseline.iterations), MAX_ITERATIONS)
-    )
-    search = _Search(Workload(system, M), base, LADDERS[formats], target, jobs, progress)
-    start = _Choice((0,) * len(lines_of(base.variant)), False)
-    scalings = (False, True) if scaling and formats == "hardware" else (False,)
-
-    def cost(choice: _Choice) -> tuple[Any, ...]:
-        moved = traffic.per_iteration(search.precision(choice), choice.scaling)
-        iterations = search.trials[choice].iterations
-        return (
-            moved * (iterations if minimize == "total" else 1),
-            -sum(choice.rungs),
-            choice.scaling,
-            iterations,
-            choice,
-        )
-
-    sensitivity = _sensitivity(
-        search, start, scalings, LADDERS["hardware"] if formats == "hardware" else _FREE_SAMPLE
-    )
-    best = search.descend(start, scalings, cost)
-    confirmed = _trial(
-        solve_one(system, M, replace(search.settings(best), rtol=None)).history, target
-    )
-    if confirmed != search.trials[best]:
-        raise RuntimeError(f"a run alone gave {confirmed}, but {search.trials[best]} in a batch")
-    moved = traffic.per_iteration(search.precision(best), best.scaling)
-    lengthening = max(confirmed.iterations, 1) / max(baseline.iterations, 1)
-    return replace(
-        tuning,
-        reached=True,
-        precision=search.precision(best),
-        scaling=best.scaling,
-        iterations=confirmed.iterations,
-        backward_error=confirmed.backward_error,
-        bytes_per_iteration=moved,
-        saving_per_iteration=1 - moved / fp64_bytes,
-        saving_in_total=1 - moved / fp64_bytes * lengthening,
-        runs=len(search.trials) + 2,
-        sensitivity=sensitivity,
-    )
-
-
-def _sensitivity(
-    search: _Search, start: _Choice, scalings: tuple[bool, ...], formats: Iterable[str]
-) -> pd.DataFrame:
-    cells = {
-        (line, name, scaling): _Choice(
-            (*start.rungs[:index], search.ladder.index(name), *start.rungs[index + 1 :]), scaling
-        )
-        for scaling in scalings
-        for index, line in enumerate(search.base.precision)
-        for name in formats
-    }
-    search.attempt(cells.values())
-    rows = [(*key, *search.trials[choice]) for key, choice in cells.items()]
-    return pd.DataFrame(rows, columns=SENSITIVITY_COLUMNS)

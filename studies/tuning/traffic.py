@@ -1,28 +1,58 @@
 """The bytes moved in one iteration, which the tuner minimises."""
 
 from collections.abc import Mapping
+from typing import Any
 
-from emufloat.specs import as_spec
-from solvers.batches import Moves
+import numpy as np
+
+from emufloat.blocks import BlockFormat, Storage
+from emufloat.matrices import canonical_matrix, row_of_entries
+from emufloat.specs import Spec
+from solvers.batches import Preconditioner, Settings, System, moves
 
 MODEL = (
     "A line moves each vector and number that it reads or writes, once, at the width of its "
-    "format. A product or a solve also reads its matrix in CSR form: values at that width, and "
-    "4-byte indices. Scaling adds a byte a row for each matrix that it equilibrates. Nothing stays "
-    "in cache."
+    "format. A product or a solve also reads its matrix in CSR form: values in the narrowest of "
+    "its format, store= and in=, and 4-byte indices. A block format adds a byte for each block "
+    "that holds an entry. Scaling adds a byte a row for each matrix that it equilibrates. Nothing "
+    "stays in cache."
 )
 
 
 class Traffic:
-    def __init__(self, moves: Moves, n: int) -> None:
-        self._moves, self._n = moves, n
+    def __init__(self, system: System, M: Preconditioner, settings: Settings) -> None:
+        self._moves, self._n = moves(system, M, settings), system.n
+        operands = [system.operand, *M.operands.values()]
+        self._operands: list[Any] = [one for one in operands if not callable(one)]
+        self._blocks_per_entry: dict[tuple[str, int], float] = {}
 
-    def per_iteration(self, precision: Mapping[str, str], scaling: bool) -> float:
-        total = 0.0
-        for line, values in self._moves.values.items():
-            spec = as_spec(precision[line])
-            entries, matrices = self._moves.entries[line], self._moves.matrices[line]
-            total += (values + entries) * spec.format.bits / 8
-            total += 4 * (entries + matrices * (self._n + 1))
-            total += matrices * self._n * (scaling and spec.has_limited_range)
+    def per_iteration(self, precision: Mapping[str, Spec], scaling: bool) -> float:
+        return sum(self.of_line(line, spec, scaling) for line, spec in precision.items())
+
+    def of_line(self, line: str, spec: Spec, scaling: bool = False) -> float:
+        values, entries = self._moves.values[line], self._moves.entries[line]
+        total = values * spec.format.bits / 8
+        if entries:
+            kept_in = filter(None, (spec.format, spec.store, spec.inputs))
+            total += entries * (4 + min(self._entry_bytes(line, one) for one in kept_in))
+            row_bytes = 4 * (self._n + 1) + self._n * (scaling and spec.has_limited_range)
+            total += self._moves.matrices[line] * row_bytes
         return total
+
+    def _entry_bytes(self, line: str, numbers: Storage) -> float:
+        if not isinstance(numbers, BlockFormat):
+            return numbers.bits / 8
+        if (key := (line, numbers.size)) not in self._blocks_per_entry:
+            self._blocks_per_entry[key] = self._count_blocks(*key)
+        # `bits` has the scale's share in a full block, and those of a sparse row are far from full.
+        return numbers.bits / 8 - 1 / numbers.size + self._blocks_per_entry[key]
+
+    def _count_blocks(self, line: str, size: int) -> float:
+        """Per entry. The line's matrix is told by its size; of L and Lᵀ, the worse one counts."""
+        entries = self._moves.entries[line] / self._moves.matrices[line]
+        alike = [one for one in self._operands if one.matrix.nnz == entries] or self._operands
+        shares = []
+        for matrix in (canonical_matrix("A", one.oriented) for one in alike):
+            blocks = row_of_entries(matrix).astype(np.int64) * self._n + matrix.indices // size
+            shares.append(len(np.unique(blocks)) / max(matrix.nnz, 1))
+        return max(shares)

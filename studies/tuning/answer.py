@@ -1,0 +1,130 @@
+"""What the tuner answers, as data and in words."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from emufloat.spelling import printable
+
+SENSITIVITY_COLUMNS = ("line", "format", "scaling", "reached", "iterations", "backward_error")
+
+
+@dataclass
+class Tuning:
+    """The answer of `tune`. `precision` and `scaling` can be passed to `solvers.pcg` as they are.
+
+    If `reached` is False there is no advice, `precision` is None, and `str()` says why. The savings
+    are fractions of what all-fp64 moves; a negative one is a loss.
+
+    Attributes
+    ----------
+    iterations, backward_error, saving_in_total
+        On the problem's own right-hand side.
+    sensitivity : DataFrame
+        A row for each line alone in each format.
+    samples : int
+        The other right-hand sides that the search fitted.
+    held, checked : int or None
+        The advice held on `held` of `checked` more, which the search had not seen.
+    saving_on_others : float or None
+        The mean saving over the run, on those where it held.
+    error_in_x : float or None
+        The relative 2-norm error of x when the target is reached, against where fp64 ends.
+    alternative : Tuning or None
+        If the advice loses over the whole run, the best choice found that does not.
+    notes : list of str
+    """
+
+    target: float
+    reached: bool
+    precision: dict[str, str] | None
+    scaling: bool
+    variant: str
+    precond: str
+    iterations: int
+    backward_error: float
+    fp64_iterations: int
+    bytes_per_iteration: float
+    fp64_bytes_per_iteration: float
+    saving_per_iteration: float = 0.0
+    saving_in_total: float = 0.0
+    runs: int = 1
+    sensitivity: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    samples: int = 0
+    held: int | None = None
+    checked: int | None = None
+    saving_on_others: float | None = None
+    error_in_x: float | None = None
+    alternative: Tuning | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def loses(self) -> bool:
+        """Whether a whole run moves more than in fp64: on this b, or on average on the others."""
+        return min(self.saving_in_total, self.saving_on_others or 0.0) < 0
+
+    @property
+    def paragraphs(self) -> list[str]:
+        if self.precision is None:
+            if self.backward_error <= self.target:
+                return self.notes
+            out_of_reach = (
+                f"Nothing reaches a backward error of {self.target:g}: even with fp64 on every "
+                f"line the run gets to {self.backward_error:.1e} only, "
+                f"in {self.iterations} iterations."
+            )
+            return [out_of_reach, *self.notes]
+        opening = "This advice loses: over the whole run it" if self.loses else None
+        lead = f"{opening or 'Over the whole run this advice'} is {self._balance()}."
+        if not (other := self.alternative):
+            return [f"{lead} {self._details()}", *self.notes]
+        better = "No choice was found that saves anything over the run: stay with fp64."
+        if other.saving_in_total > 0:
+            better = f"The best choice found that does not lose is {other._balance()}. "
+            better += other._details()
+        return [lead, better, f"The advice that loses is this. {self._details()}", *self.notes]
+
+    def _balance(self) -> str:
+        def share(saving: float) -> str:
+            digits = int(0 < abs(saving) < 0.01)
+            return f"a {'saving' if saving >= 0 else 'loss'} of {abs(saving):.{digits}%}"
+
+        text = f"{share(self.saving_in_total)} of the bytes that fp64 moves"
+        if self.saving_on_others is None:
+            return text
+        return f"{text} (on other right-hand sides, {share(self.saving_on_others)} on average)"
+
+    def _details(self) -> str:
+        precision = self.precision or {}
+        formats = ", ".join(f"{line}={spec}" for line, spec in precision.items())
+        evidence = "It was fitted to this right-hand side alone, and checked on no other."
+        if self.checked:
+            what = "right-hand sides" + " and seeds" * ("stochastic" in formats)
+            evidence = f"It held on {self.held} of {self.checked} {what} that the search never saw."
+        return (
+            f"A backward error of {self.target:g} is reached in {self.iterations} iterations (fp64 "
+            f"needs {self.fp64_iterations}), {'with' if self.scaling else 'without'} scaling, by "
+            f"{formats}. An iteration moves {self.bytes_per_iteration:,.0f} bytes, "
+            f"{self.saving_per_iteration:.0%} less than in fp64. {evidence}"
+        )
+
+    def __str__(self) -> str:
+        return printable("\n\n".join(self.paragraphs))
+
+    def _repr_html_(self) -> str:
+        return "".join(f"<p>{html.escape(text)}</p>" for text in self.paragraphs)
+
+    def heatmap(self, **options: Any) -> Any:
+        """Draw `sensitivity`, line against bits; the result is a Matplotlib figure.
+
+        It takes `ax` (one for each panel), `cmap`, `vmin`, `vmax` and `figsize`.
+        """
+        from studies.reports.figures.sensitivity import sensitivity_heatmap
+
+        if not self.reached:
+            raise ValueError("there is no sensitivity to draw, since the tuner gave no advice")
+        return sensitivity_heatmap(self.sensitivity, self.target, **options)

@@ -1,0 +1,91 @@
+"""The arithmetics that each line may take, from the widest to the narrowest."""
+
+from dataclasses import replace
+from typing import Any
+
+from emufloat.specs import Spec, as_spec
+from solvers.batches import (
+    Preconditioner,
+    Schedule,
+    Settings,
+    System,
+    as_schedule,
+    require_compatible,
+)
+from studies.sweeps.axes import checked_grid
+from studies.sweeps.own_variants import is_built_in
+from studies.tuning.traffic import Traffic
+
+_HARDWARE = ("fp64", "fp32", "fp16", "bf16", "e4m3fn", "e5m2")
+_STORED = ("fp64:store=fp32", *(f"{a}:store={b}" for a in _HARDWARE[:2] for b in _HARDWARE[2:5]))
+NAMED_LISTS = {
+    "hardware": _HARDWARE,
+    "storage": (*_HARDWARE, *_STORED),
+    "free": ("fp64", *(f"t{t}" for t in range(52, 1, -1))),
+}
+_MOST_SPECS, _MOST_SHOWN = 100, 16
+_SHOWN_OF_FREE = ("fp64", "t48", "t40", "t32", "t24", "t16", "t11", "t8", "t6", "t4", "t2")
+
+Ladders = dict[str, tuple[Spec, ...]]
+
+
+def checked_formats(formats: Any) -> list[Spec]:
+    """The specs of a list as a sweep takes it, in which a named list stands for its members."""
+    given = formats if isinstance(formats, list | tuple) else [formats]
+    parts = [part for one in given for part in (one.split(",") if isinstance(one, str) else [one])]
+    listed = [NAMED_LISTS.get(p.strip().lower(), p) if isinstance(p, str) else p for p in parts]
+    try:
+        names = checked_grid({"working": [part for part in listed if part != ""]})["working"]
+    except ValueError as error:
+        reason = str(error).removeprefix("working: ")
+        raise ValueError(f"formats takes {', '.join(NAMED_LISTS)} or specs: {reason}") from None
+    if len(names) > _MOST_SPECS:
+        raise ValueError(f"formats has {len(names):,} specs, and the limit is {_MOST_SPECS}")
+    for name in (name for name in names if as_schedule(name).starts):
+        raise ValueError(
+            f"formats: {name} is a schedule, and the tuner gives each line one arithmetic: "
+            "list the specs with commas, or try the schedule in a sweep"
+        )
+    return [as_spec(name) for name in names]
+
+
+def ladders_of(
+    specs: list[Spec], system: System, M: Preconditioner, base: Settings, traffic: Traffic
+) -> Ladders:
+    """fp64, where the search starts, then each spec without the options that the line lacks."""
+    variant = base.variant
+    resolved = [Settings.checked(system.n, variant, spec).precision for spec in specs]
+
+    def ladder(line: str) -> tuple[Spec, ...]:
+        rungs = [precision[line].specs[0] for precision in resolved]
+        if any(spec.inputs for spec in rungs) and not _has_only_products(system, M, base, line):
+            rungs = [replace(spec, inputs=None, tensor_cores=None) for spec in rungs]
+        rungs.sort(key=lambda spec: (traffic.of_line(line, spec), *_width(spec)), reverse=True)
+        return tuple(dict.fromkeys([Spec(), *rungs]))
+
+    used = [line for line in base.precision if line in variant.lines or is_built_in(variant)]
+    return {line: ladder(line) for line in used}
+
+
+def _width(spec: Spec) -> tuple[float, ...]:
+    """At equal width, fewer significand bits count as narrower."""
+    named = [one for one in (spec.format, spec.store, spec.inputs) if one]
+    return spec.format.bits, min(one.bits for one in named), min(one.precision for one in named)
+
+
+def _has_only_products(system: System, M: Preconditioner, base: Settings, line: str) -> bool:
+    """Solves and functions leave in= unused, and are just those that refuse tensor cores."""
+    on_tensor_cores = Schedule((as_spec("fp32:in=fp16:tc=h100"),))
+    try:
+        require_compatible(system, M, base.with_lines({line: on_tensor_cores}))
+    except ValueError:
+        return False
+    return True
+
+
+def rungs_to_show(ladder: tuple[Spec, ...]) -> list[int]:
+    """Those of the sensitivity table: all, or some of a long ladder."""
+    if tuple(map(str, ladder)) == NAMED_LISTS["free"]:
+        return [NAMED_LISTS["free"].index(name) for name in _SHOWN_OF_FREE]
+    count, last = min(len(ladder), _MOST_SHOWN), len(ladder) - 1
+    return [round(i * last / max(count - 1, 1)) for i in range(count)]
