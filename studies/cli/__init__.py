@@ -6,40 +6,57 @@ import os
 import sys
 import warnings
 
-from studies.cli.commands import app
-from studies.cli.display import complain, note
+from studies.cli.interrupts import Interrupts
 
 _BAD_PATHS = (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError)
 _GO_ON = "For a study, the same command goes on from the runs that were saved."
 
 
-class _Notes(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        note(record.getMessage())
-
-
 def main() -> None:
     """Exit with 0 if the work ran, 2 for bad input, 1 for any other trouble, and 130 on Ctrl-C."""
+    try:
+        with Interrupts() as interrupts:
+            _run(interrupts)
+    except KeyboardInterrupt:
+        print(f"note: interrupted. {_GO_ON}", file=sys.stderr)
+        sys.exit(130)
+
+
+def _run(interrupts: Interrupts) -> None:
+    from studies.cli.commands import app
+    from studies.cli.display import Notes, complain, note
+
     os.environ["MPLBACKEND"] = "Agg"
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
-    logging.getLogger("emufloat").handlers = [_Notes()]
+        if hasattr(stream, "reconfigure"):  # For what others print; our own text is spelled out.
+            stream.reconfigure(errors="backslashreplace")
+    logger = logging.getLogger("emufloat")
+    logger.handlers, level = [Notes()], logger.level
+    logger.setLevel(logging.INFO)
     warnings.showwarning = lambda message, *_, **__: note(str(message))
     try:
         app(prog_name="emufloat")
     except SystemExit as end:
         if end.code == 130:
-            note(f"interrupted. {_GO_ON}")
+            raise KeyboardInterrupt from None
         raise
-    except ValueError as error:
-        complain(str(error), status=2)
-    except OSError as error:
+    except Exception as error:
+        if interrupts.count:  # Compiled code turns one into other errors.
+            raise KeyboardInterrupt from None
+        if os.environ.get("EMUFLOAT_TRACEBACK"):
+            raise
+        complain(*_complaint(error))
+    finally:
+        logger.setLevel(level)
+
+
+def _complaint(error: Exception) -> tuple[str, int]:
+    if isinstance(error, ValueError):
+        return str(error), 2
+    if isinstance(error, OSError):
         text = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-        if isinstance(error, _BAD_PATHS) or error.errno == errno.ENAMETOOLONG:
-            complain(text, status=2)
-        complain(f"{text}. {_GO_ON}", status=1)
-    except MemoryError:
-        complain(
-            "out of memory: lower EMUFLOAT_MEMORY_GB or --jobs, or raise --record-every", status=1
-        )
+        is_input = isinstance(error, _BAD_PATHS) or error.errno == errno.ENAMETOOLONG
+        return (text, 2) if is_input else (f"{text}. {_GO_ON}", 1)
+    if isinstance(error, MemoryError):
+        return f"out of memory: {str(error) or 'lower --jobs, or raise --record-every'}", 1
+    return f"{type(error).__name__}: {error} (EMUFLOAT_TRACEBACK=1 shows where)", 1

@@ -1,28 +1,32 @@
 """The commands."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from studies.cli import display
 from studies.cli import options as o
+from studies.cli.parsing import Command, Group
 
 app = typer.Typer(
+    cls=Group,
     help="Emulate any floating-point arithmetic, and see what it does to conjugate gradients.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+_command = partial(app.command, cls=Command)
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
         from importlib import metadata
 
-        print(f"emufloat {metadata.version('emufloat')}")
+        display.say(f"emufloat {metadata.version('emufloat')}")
         raise typer.Exit
 
 
@@ -35,7 +39,7 @@ def _root(
     pass
 
 
-@app.command()
+@_command()
 def paper(
     out: o.Out = Path("out-paper"), overwrite: o.Overwrite = False, jobs: o.Jobs = None
 ) -> None:
@@ -47,112 +51,88 @@ def paper(
     for claim in claims.itertuples():
         display.print_paragraph(f"{'holds' if claim.holds else 'FAILS'}: {claim.claim}")
     holding = claims["holds"].sum()
-    print(f"\n{holding} of {len(claims)} claims hold. The report is {out / 'report.html'}.")
+    display.say(f"\n{holding} of {len(claims)} claims hold. The report is {out / 'report.html'}.")
 
 
-@app.command()
+@_command()
+@o.with_axes
 def sweep(
     problems: Annotated[
         list[str], Argument(help=o.PROBLEM_HELP, metavar="PROBLEM...", show_default=False)
     ],
     out: o.Out = Path("out"),
-    left: o.Left = None,
-    right: o.Right = None,
-    working: o.Working = None,
-    line: o.Lines = None,
-    variant: o.Variant = None,
-    precond: o.Precond = None,
-    maxiter: o.Maxiter = None,
-    rtol: o.Rtol = None,
-    scaling: o.Scaling = False,
-    refinements: o.Refinements = None,
-    seed: o.Seed = None,
-    record_every: o.RecordEvery = None,
     rhs: o.Rhs = None,
     x0: o.Start = None,
     factor: o.FactorFile = None,
     bounds: Annotated[bool, Option("--bounds", help="Add the paper's bounds as columns.")] = False,
     target: Annotated[
-        float, Option(help="The backward error of the column iterations_to_target.")
+        float, Option(help="The backward error of the column iterations_to_target.", metavar="X")
     ] = 1e-12,
     overwrite: o.Overwrite = False,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
+    **flags: Any,
 ) -> None:
     """Run every combination of precisions and options, into a table, heatmaps and a report.
 
-    Each precision and solver option takes a list (fp64,fp16) or a range (t4..t24).
+    Each line and solver option takes a list (fp64,fp16) or a range (t4..t24), and may be repeated.
     """
-    axes = o.axes_from(locals())
+    from studies.cli import inputs, outcomes
     from studies.output import run_into_folder
-    from studies.problems.loading import load_problem
-    from studies.sweeps.axes import checked_grid, require_few_enough
-    from studies.sweeps.plan import Plan
 
-    grids = [checked_grid(axes)]
-    require_few_enough(grids, len(problems))
-    loaded = [load_problem(source, rhs, x0, factor) for source in problems]
-    plan = Plan(loaded, grids, bounds, target)
+    files = {"rhs": rhs, "x0": x0, "factor": factor}
+    plan = inputs.plan_of(problems, files, flags, bounds=bounds, target=target)
     with display.progress_bar("runs") as progress:
         shown = run_into_folder(plan, out, None, overwrite, jobs, scheduler, progress)
-    display.print_study(shown, out)
+    outcomes.print_study(shown, out)
 
 
-@app.command()
+@_command()
+@o.with_axes
 def solve(
     problem: o.ProblemName,
-    left: o.Left = None,
-    right: o.Right = None,
-    working: o.Working = None,
-    line: o.Lines = None,
-    variant: o.Variant = None,
-    precond: o.Precond = None,
-    maxiter: o.Maxiter = None,
-    rtol: o.Rtol = None,
-    scaling: o.Scaling = False,
-    refinements: o.Refinements = None,
-    seed: o.Seed = None,
-    record_every: o.RecordEvery = None,
     rhs: o.Rhs = None,
     x0: o.Start = None,
     factor: o.FactorFile = None,
+    target: Annotated[
+        float, Option(help="Tell when the backward error first falls to this.", metavar="X")
+    ] = 1e-12,
     as_json: o.Json = False,
     save: Annotated[Path | None, Option(help="Save the run, for replay.", metavar="FILE")] = None,
     ranges: Annotated[
         Path | None,
         Option(help="Draw each line's magnitudes to a .png, .pdf or .svg.", metavar="FILE"),
     ] = None,
+    **flags: Any,
 ) -> None:
     """Make one run, and explain it if it fails."""
-    axes = o.axes_from(locals())
-    from solvers.batches import solve_one
-    from studies.problems.loading import load_problem
+    from solvers.batches import limited_by, solve_one
+    from studies.cli import inputs, outcomes
+    from studies.problems.memory import naming_its_size
     from studies.store.archives import write_atomically
     from studies.store.saved_runs import require_replaceable, save_run
-    from studies.sweeps.axes import checked_grid
-    from studies.sweeps.plan import Plan
     from studies.sweeps.workloads import prepare
 
-    grid = checked_grid(axes)
-    for name in (name for name, values in grid.items() if len(values) > 1):
-        raise ValueError(f"{name}: solve takes one value; for several, use `emufloat sweep`")
     if save:
         require_replaceable(save)
     if ranges and ranges.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--ranges takes a .png, .pdf or .svg file, not {ranges}")
-    plan = Plan([load_problem(problem, rhs, x0, factor)], [grid])
+    if ranges and not ranges.parent.is_dir():
+        raise ValueError(f"cannot draw to {ranges}: the folder {ranges.parent} does not exist")
+    files = {"rhs": rhs, "x0": x0, "factor": factor}
+    plan = inputs.plan_of([problem], files, flags, is_single=True, target=target)
     (cell,), (workloads, notes) = plan.cells, prepare(plan)
     for text in notes:
         display.note(text)
-    workload = workloads[cell.setup]
-    result = solve_one(workload.system, workload.M, cell.settings, trace=ranges is not None)
+    system, M = workloads[cell.setup].system, workloads[cell.setup].M
+    with naming_its_size(system):
+        result = solve_one(system, M, cell.settings, trace=ranges is not None)
+        facts = outcomes.facts_of(plan.names[0], result, target, limited_by(result))
     if as_json:
-        setup = {"precond": cell.setup[1], "shift": getattr(workload.M, "shift", 0.0)}
-        display.print_json(
-            display.facts_of(plan.names[0], result) | setup | {"scaling": cell.settings.scaling}
-        )
+        setup = {"precond": cell.setup[1], "shift": getattr(M, "shift", 0.0)}
+        display.print_json(facts | setup | {"scaling": cell.settings.scaling})
     else:
-        display.print_result(plan.names[0], result)
+        outcomes.print_run(facts)
     if save:
         save_run(save, plan.problems[0], result)
         display.note(f"saved; `emufloat replay {save}` runs it again")
@@ -160,10 +140,12 @@ def solve(
         from studies.reports.figures import magnitudes, style
 
         kind = ranges.suffix[1:].lower()
-        write_atomically(ranges, style.rendered(magnitudes.ranges(result), (kind,))[kind])
+        with style.house_style():
+            picture = style.rendered(magnitudes.ranges(result), (kind,))[kind]
+        write_atomically(ranges, picture)
 
 
-@app.command()
+@_command()
 def run(
     study: Annotated[
         str, Argument(help="A study file, or a name from `emufloat examples`.", metavar="STUDY")
@@ -174,6 +156,7 @@ def run(
     scheduler: o.Scheduler = None,
 ) -> None:
     """Run a study file."""
+    from studies.cli import outcomes
     from studies.output import run_study_file
     from studies.store.study_files import find_study
 
@@ -185,10 +168,10 @@ def run(
             "progress": progress,
         }
         shown = run_study_file(find_study(study), out, **options)
-    display.print_study(shown, out)
+    outcomes.print_study(shown, out)
 
 
-@app.command()
+@_command()
 def report(folder: Annotated[Path, Argument(help="An output folder.", metavar="DIR")]) -> None:
     """Draw a folder's figures and report again, without solving."""
     from studies.paper import reproduction
@@ -198,45 +181,62 @@ def report(folder: Annotated[Path, Argument(help="An output folder.", metavar="D
 
     kinds = {"paper": reproduction, "tune": tuning_output}
     kinds.get(read_manifest(folder).get("kind", ""), presentation).redraw(folder)
-    print(f"The report is {folder / 'report.html'}.")
+    display.say(f"The report is {folder / 'report.html'}.")
 
 
-@app.command()
+@_command()
 def replay(
     file: Annotated[Path, Argument(help="From `emufloat solve --save`.", metavar="FILE")],
 ) -> None:
     """Make a saved run again, confirm its bits, and show the operation that failed."""
-    from solvers.batches import where_it_fails
+    from solvers.batches import limited_by, where_it_fails
+    from studies.cli import outcomes
     from studies.store import saved_runs
+    from studies.sweeps.tables import DEFAULT_TARGET
 
     replayed = saved_runs.replay(file)
     result = replayed.result
-    display.print_result(replayed.name, result)
+    outcomes.print_run(outcomes.facts_of(replayed.name, result, DEFAULT_TARGET, limited_by(result)))
     if operations := where_it_fails(result):
-        print("\nWhere it fails:", *operations, sep="\n  ")
+        display.say("\n  ".join(["\nWhere it fails:", *operations]))
     if replayed.note:
         display.note(replayed.note)
     if replayed.differences:
         display.complain(
             f"the bits differ from the saved run's: {'; '.join(replayed.differences)}", status=1
         )
-    print("\nThe replay has the same bits as the saved run.")
+    display.say("\nThe replay has the same bits as the saved run.")
 
 
-@app.command()
+@_command()
 def tune(
     problem: o.ProblemName,
-    target: Annotated[float, Option(help="The backward error to reach.")] = 1e-14,
+    target: Annotated[float, Option(help="The backward error to reach.", metavar="X")] = 1e-14,
     slowdown: Annotated[
-        float, Option(help="The iterations allowed, as a multiple of fp64's.")
+        float, Option(help="The iterations allowed, as a multiple of fp64's.", metavar="X")
     ] = 2.0,
     formats: Annotated[
-        str, Option(help="hardware (fp64 down to fp8), or free (t2 to t53).")
-    ] = "hardware",
+        list[str] | None,
+        Option(
+            help="Specs such as fp32,fp16; or hardware (fp64 down to fp8, the default), storage "
+            "(also matrices stored narrower than they are applied) or free (t2 to t53).",
+            metavar="SPECS",
+            show_default=False,
+        ),
+    ] = None,
     minimize: Annotated[
         str, Option(help="The bytes per iteration, or their total.", metavar="iteration|total")
     ] = "iteration",
     scaling: Annotated[bool, Option(help="Whether scaling may be turned on.")] = True,
+    robust: Annotated[
+        bool, Option(help="Whether to keep a margin, and to try other right-hand sides.")
+    ] = True,
+    samples: Annotated[
+        int, Option(help="The random right-hand sides that it must work on too.", metavar="N")
+    ] = 16,
+    margin: Annotated[
+        float, Option(help="On each, the target divided by this must be reached.", metavar="X")
+    ] = 4.0,
     variant: o.Variant = None,
     precond: o.Precond = None,
     rhs: o.Rhs = None,
@@ -250,55 +250,68 @@ def tune(
     jobs: o.Jobs = None,
 ) -> None:
     """Find the narrowest formats, line by line, that reach a backward error."""
-    from studies.problems.loading import load_problem
+    from studies.cli import inputs, outcomes
+    from studies.sweeps.own_variants import as_variant
     from studies.tuning import output as tuning_output
 
     files = {"rhs": rhs, "x0": x0, "factor": factor}
-    options = {"target": target, "slowdown": slowdown, "formats": formats, "minimize": minimize}
-    options |= {"scaling": scaling, "variant": variant or "split", "precond": precond}
-    loaded = load_problem(problem, **files)
+    options = {
+        "target": target,
+        "slowdown": slowdown,
+        "formats": ",".join(formats or ["hardware"]),
+        "minimize": minimize,
+        "scaling": scaling,
+        "variant": o.only_value("variant", variant, "tune") or "split",
+        "precond": o.only_value("precond", precond, "tune"),
+        "robust": robust,
+        **({"samples": samples, "margin": margin} if robust else {}),
+    }
+    loaded, stored = inputs.load(problem, files)
+    command = tuning_output.command_of(problem, options | files)
+    options["variant"] = as_variant(options["variant"], stored)
     with display.progress_bar("runs") as progress:
-        tuning = tuning_output.tune_into(
-            out, loaded, problem, files, options, overwrite, jobs, progress
-        )
+        tuning = tuning_output.tune_into(out, loaded, command, options, overwrite, jobs, progress)
     if as_json:
         display.print_json(tuning_output.facts_of(tuning))
-        return
-    if tuning.reached:
-        print("Iterations to the target with one line narrowed (* with scaling only, - misses it):")
-        display.print_table(tuning_output.overview(tuning))
-        print()
-    display.print_paragraph(str(tuning))
-    if tuning.reached:
-        print(
-            f"The report is {out / 'report.html'}."
-            if out
-            else "Add --out DIR for the heatmap and a report."
-        )
+    else:
+        outcomes.print_tuning(tuning, out)
 
 
-@app.command("formats")
+@_command("formats")
 def show_formats(
     specs: Annotated[
-        list[str] | None, Argument(help="By default, the named formats.", metavar="[SPEC]...")
+        list[str] | None,
+        Argument(help="Formats, block formats or GPUs; by default all.", metavar="[SPEC]..."),
+    ] = None,
+    value: Annotated[
+        list[str] | None,
+        Option(
+            help="Show the bits, neighbours and error of a number such as 0.1, 1/3 or 0x1.8p-3.",
+            metavar="X",
+            show_default=False,
+        ),
     ] = None,
 ) -> None:
-    """Show the precision and range of formats."""
-    from emufloat.formats import NAMED
-    from studies.reports.format_table import format_table
+    """Show the precision and range of formats, or what they make of a number."""
+    from studies.cli import formats
 
-    display.print_table(format_table(specs or NAMED))
+    names = [name for text in specs or [] for name in text.split(",") if name.strip()]
+    if value:
+        formats.print_roundings(names, [one for text in value for one in text.split(",")])
+    else:
+        formats.print_formats(names)
 
 
-@app.command()
+@_command()
 def examples(
     name: Annotated[str | None, Argument(help="The study file to print.", metavar="[NAME]")] = None,
 ) -> None:
     """List the study files that come with emufloat, or print one to copy and edit."""
+    from studies.readers import decode_text
     from studies.store.study_files import SHIPPED, find_study, read_study
 
     if name:
-        print(find_study(name).read_text("utf-8"), end="")
+        display.say(find_study(name).read_text("utf-8"), end="")
         return
     for path in sorted(SHIPPED.glob("*.toml")):
-        print(f"{path.stem:28}{read_study(path).title}")
+        display.say(f"{path.stem:28}{read_study(path).title}")

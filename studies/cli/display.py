@@ -1,13 +1,16 @@
-"""What commands print: results on standard output, and all else on standard error."""
+"""How commands print: results on standard output, and all else on standard error.
+
+Symbols are spelled out where a stream cannot hold them.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import json
+import logging
 import math
 import sys
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from rich.console import Console
@@ -15,19 +18,35 @@ from rich.console import Console
 if TYPE_CHECKING:
     import pandas as pd
 
-    from solvers import Result
-    from studies.reports.presentation import Presentation
-
-_MOST_ROWS = 32
 _errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-def note(text: str) -> None:
-    _errors.print(f"note: {text}")
+def _printable(text: str, stream: Any) -> str:
+    if text.isascii():
+        return text
+    from emufloat.spelling import printable  # That package loads NumPy.
+
+    return printable(text, stream)
+
+
+def say(text: str = "") -> None:
+    print(_printable(text, sys.stdout))
+
+
+def note(text: str, kind: str = "note") -> None:
+    _errors.print(_printable(f"{kind}: {text}", sys.stderr))
+
+
+class Notes(logging.Handler):
+    """Warnings become notes, and the stages of a long piece of work its progress."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        is_progress = record.levelno < logging.WARNING
+        note(record.getMessage(), record.name.rpartition(".")[2] if is_progress else "note")
 
 
 def complain(text: str, status: int) -> NoReturn:
-    _errors.print(f"error: {text}")
+    note(text, "error")
     sys.exit(status)
 
 
@@ -42,12 +61,15 @@ def print_json(facts: dict[str, Any]) -> None:
 def print_table(table: pd.DataFrame) -> None:
     from studies.reports.page import shown
 
-    print(table.astype(object).map(shown).to_string(index=False))
+    def cell(value: Any) -> str:
+        return _printable(shown(value), sys.stdout)
+
+    say(table.astype(object).map(cell).rename(columns=cell).to_string(index=False))
 
 
 def print_paragraph(text: str) -> None:
     Console(markup=False, highlight=False, emoji=False).print(
-        text, soft_wrap=not sys.stdout.isatty()
+        _printable(text, sys.stdout), soft_wrap=not sys.stdout.isatty()
     )
 
 
@@ -72,55 +94,26 @@ def progress_bar(label: str) -> Iterator[Callable[..., None]]:
         yield update
 
 
-def print_study(shown: Presentation, out: Path) -> None:
-    from studies.sweeps.tables import OUTCOMES, varying_axes
-
-    table = shown.results.table
-    print_table(table[[*varying_axes(table), *OUTCOMES]].head(_MOST_ROWS))
-    if len(table) > _MOST_ROWS:
-        print(f"... and {len(table) - _MOST_ROWS:,} more runs")
-    print()
-    for finding in shown.section.findings:
-        print_paragraph(finding)
-    print(f"\nThe table is in {out / 'results.csv'}, and the report in {out / 'report.html'}.")
+def print_facts(facts: Iterable[tuple[str, str]]) -> None:
+    for name, text in facts:
+        say(f"{name + ':':17}{text}")
 
 
-def facts_of(name: str, result: Result) -> dict[str, Any]:
-    diagnosis = result.diagnosis
-    measures: tuple[str, ...] = (
-        "status",
-        "iterations",
-        "best_iteration",
-        "backward_error",
-        "forward_error",
-    )
-    measures += ("success", "relative_residual", "least_backward_error", "switches")
-    return {
-        "problem": name,
-        "variant": result.variant,
-        "precision": result.precision,
-        **{key: getattr(result, key) for key in measures},
-        "cause": diagnosis and diagnosis.cause,
-        "diagnosis": diagnosis
-        and {key: getattr(diagnosis, key) for key in ("cause", "line", "iteration", "message")},
-    }
+def print_toml(text: str) -> None:
+    """TOML is UTF-8. For any other stream it is made ASCII, with escapes that read the same."""
+    import codecs
+    import tomllib
 
+    from emufloat.spelling import encoding_of, spelled
 
-def print_result(name: str, result: Result) -> None:
-    low = ", ".join(
-        f"{line} in {spec}" for line, spec in result.precision.items() if spec != "fp64"
-    )
-    forward = "not known" if math.isnan(result.forward_error) else f"{result.forward_error:.2e}"
-    print(f"problem:         {name} (n = {len(result.x):,})")
-    print(f"variant:         {result.variant}, {low or 'all in fp64'}")
-    print(f"status:          {result.status} after {result.iterations} iterations")
-    print(f"success:         {'yes' if result.success else 'no'}")
-    for line, steps in result.switches.items():
-        print(f"switches:        {line} at {', '.join(f'step {k}' for k in steps) or 'no step'}")
-    print(f"residual:        {result.relative_residual:.2e} of b")
-    print(f"backward error:  {result.backward_error:.2e} at iteration {result.best_iteration}")
-    print(f"forward error:   {forward}")
-    if diagnosis := result.diagnosis:
-        place = f" in line {diagnosis.line}" if diagnosis.line else ""
-        print(f"cause:           {diagnosis.cause}{place}\n")
-        print_paragraph(diagnosis.message)
+    def escaped(line: str) -> str:
+        if line.lstrip().startswith("#"):
+            return spelled(line, "ascii")
+        codes = (c if c.isascii() else f"\\u{ord(c):04X}" if c <= "\uffff" else f"\\U{ord(c):08X}" for c in line)
+        return "".join(codes)
+
+    if codecs.lookup(encoding_of()).name != "utf-8":
+        plain = "".join(map(escaped, text.splitlines(keepends=True)))
+        is_same = tomllib.loads(plain) == tomllib.loads(text)  # 'Literal' strings have no escapes.
+        text = plain if is_same else spelled(text, "ascii")
+    print(text, end="")

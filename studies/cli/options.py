@@ -1,119 +1,139 @@
-"""The options that several commands share."""
+"""The options that several commands share. Their help is ASCII, which every stream can hold."""
 
+import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-_RUNS, _FILES, _WORK = "Precisions and solver", "Files of the problem", "Where it runs"
+_LINES, _RUNS = "The arithmetic of each line", "The solver"
+_FILES, _WORK = "Files of the problem", "Where it runs"
 PROBLEM_HELP = (
-    "strakos, poisson2d:N, poisson3d:N, anisotropic:N, random, egn, suitesparse:GROUP/NAME "
-    "or a file."
+    "strakos, poisson2d:N, poisson3d:N, anisotropic:N, random, egn, suitesparse:GROUP/NAME, "
+    "a matrix file, or STUDY.toml:N for a study's Nth problem."
 )
+# The order is that of a table's columns, and so part of a study's identity.
+_AXES = {
+    "variant": (
+        "NAME",
+        "split (the default), left, right, saad, chronopoulos-gear, pipelined, predict-recompute, "
+        "pipelined-pr, or your own as FILE.py:NAME.",
+    ),
+    "precond": (
+        "NAME",
+        "none, jacobi, block-jacobi:SIZE, ssor:OMEGA, ic0, ict:TOL or cholesky. "
+        "By default the problem's own, else ic0.",
+    ),
+    "working": (
+        "SPEC",
+        "Every line not named; fp64 by default. A SPEC is such as fp16, bf16:up, fp64:store=fp16, "
+        "fp32:in=fp16:tc=h100, or the schedule fp64/fp32@1e-4.",
+    ),
+    "left": ("SPEC", "s = M_L^-1 r"),
+    "right": ("SPEC", "q = M_R^-1 s"),
+    "apply": ("SPEC", "Both left and right."),
+    "matvec": ("SPEC", "w = A p"),
+    "rho": ("SPEC", "rho = r'q"),
+    "curvature": ("SPEC", "gamma = p'w"),
+    "dots": ("SPEC", "Both rho and curvature."),
+    "alpha": ("SPEC", "alpha = rho / gamma"),
+    "x": ("SPEC", "x = x + alpha p"),
+    "r": ("SPEC", "r = r - alpha w"),
+    "beta": ("SPEC", "beta = rho / rho_old"),
+    "p": ("SPEC", "p = q + beta p"),
+    "r0": ("SPEC", "r = b - A x0"),
+    **{line: ("SPEC", f"The recurrence for {line}, in variants with one.") for line in "wuzqym"},
+    "maxiter": ("N", "The most iterations; max(10n, 5000) by default."),
+    "rtol": (
+        "X",
+        "Stop at this relative residual; 0 runs to maxiter. "
+        "By default, to the attainable accuracy.",
+    ),
+    "refinements": ("N", "Steps of iterative refinement."),
+    "seed": ("N", "For stochastic rounding."),
+    "record_every": ("N", "Measure at every Nth iteration only."),
+}
 
 
-def _axis(text: str, metavar: str) -> Any:
-    return Option(help=text, metavar=metavar, rich_help_panel=_RUNS, show_default=False)
+def _option(text: str, metavar: str, panel: str, *flags: str) -> Any:
+    return Option(*flags, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
-def _file(text: str) -> Any:
-    return Option(help=text, metavar="FILE", rich_help_panel=_FILES, show_default=False)
+def _axis(name: str) -> Any:
+    metavar, text = _AXES[name]
+    panel = _LINES if metavar == "SPEC" else _RUNS
+    return _option(text, metavar, panel, "--" + name.replace("_", "-"))
 
 
 ProblemName = Annotated[str, Argument(help=PROBLEM_HELP, metavar="PROBLEM", show_default=False)]
-Left = Annotated[
-    str | None, _axis("The arithmetic that applies M_L⁻¹, such as fp16 or bf16:up.", "SPEC")
-]
-Right = Annotated[str | None, _axis("The arithmetic that applies M_R⁻¹.", "SPEC")]
-Working = Annotated[
-    str | None, _axis("The arithmetic of every line not named; fp64 by default.", "SPEC")
-]
+Variant = Annotated[list[str] | None, _axis("variant")]
+Precond = Annotated[list[str] | None, _axis("precond")]
 Lines = Annotated[
     list[str] | None,
-    _axis("Any other line or option, such as matvec=fp32. Repeatable.", "NAME=VALUE"),
-]
-Variant = Annotated[
-    str | None,
-    _axis("split (the default), left, right, saad, chronopoulos-gear or pipelined.", "NAME"),
-]
-Precond = Annotated[
-    str | None,
-    _axis(
-        "none, jacobi, block-jacobi:SIZE, ssor:OMEGA, ic0, ict:TOL or cholesky. "
-        "By default the problem's own, else ic0.",
-        "NAME",
+    _option(
+        "Any line or option by name: one of your own variant, factor=fp16 for the arithmetic that "
+        "computes the preconditioner, or scaling=off,on.",
+        "NAME=VALUE",
+        _LINES,
     ),
 ]
-Maxiter = Annotated[str | None, _axis("The most iterations; max(10n, 5000) by default.", "N")]
-Rtol = Annotated[
-    str | None,
-    _axis(
-        "Stop at this relative residual; 0 runs to maxiter. "
-        "By default, to the attainable accuracy.",
-        "X",
-    ),
-]
-Refinements = Annotated[str | None, _axis("Steps of iterative refinement.", "N")]
-Seed = Annotated[str | None, _axis("For stochastic rounding.", "N")]
-RecordEvery = Annotated[str | None, _axis("Measure at every Nth iteration only.", "N")]
 Scaling = Annotated[
     bool,
     Option("--scaling", help="Keep operands in range by powers of two.", rich_help_panel=_RUNS),
 ]
 
-Rhs = Annotated[Path | None, _file("The right-hand side b.")]
-Start = Annotated[Path | None, _file("The start x0.")]
-FactorFile = Annotated[Path | None, _file("A lower triangular L, for the preconditioner L Lᵀ.")]
+Rhs = Annotated[Path | None, _option("The right-hand side b.", "FILE", _FILES)]
+Start = Annotated[Path | None, _option("The start x0.", "FILE", _FILES)]
+FactorFile = Annotated[
+    Path | None, _option("A lower triangular L, for the preconditioner L L'.", "FILE", _FILES)
+]
 
-Jobs = Annotated[
-    int | None,
-    Option(
-        help="Threads; one per core by default.",
-        metavar="N",
-        rich_help_panel=_WORK,
-        show_default=False,
-    ),
-]
-Scheduler = Annotated[
-    str | None,
-    Option(
-        help="Run on this Dask cluster.",
-        metavar="ADDRESS",
-        rich_help_panel=_WORK,
-        show_default=False,
-    ),
-]
+Jobs = Annotated[int | None, _option("Threads; one per core by default.", "N", _WORK)]
+Scheduler = Annotated[str | None, _option("Run on this Dask cluster.", "ADDRESS", _WORK)]
 Out = Annotated[
     Path, Option(help="The output folder. An unfinished study there goes on.", metavar="DIR")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace emufloat's results in the folder.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
-AXIS_FLAGS = (
-    "variant",
-    "precond",
-    "working",
-    "left",
-    "right",
-    "maxiter",
-    "rtol",
-    "refinements",
-    "seed",
-    "record_every",
-)
+
+def with_axes(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command a flag for every axis, in place of its ``**flags``."""
+    flags = {name: Annotated[list[str] | None, _axis(name)] for name in _AXES}
+    flags |= {"line": Lines, "scaling": Scaling}
+    *own, rest = inspect.signature(command).parameters.values()
+    added = [
+        inspect.Parameter(
+            name, rest.KEYWORD_ONLY, default=False if kind is Scaling else None, annotation=kind
+        )
+        for name, kind in flags.items()
+    ]
+    ordered = [own[0], *added, *(one.replace(kind=rest.KEYWORD_ONLY) for one in own[1:])]
+    command.__signature__ = inspect.Signature(ordered)  # type: ignore[attr-defined]
+    command.__annotations__ = {one.name: one.annotation for one in ordered}
+    return command
 
 
-def axes_from(given: dict[str, Any]) -> dict[str, Any]:
-    """The axes that a command's arguments name."""
-    axes = {name: given[name] for name in AXIS_FLAGS if given[name] is not None}
-    if given["scaling"]:
-        axes["scaling"] = True
-    for text in given["line"] or []:
-        name, equals, values = text.partition("=")
-        name = name.strip().lower().replace("-", "_")
-        if not equals:
+def axes_from(flags: dict[str, Any]) -> dict[str, list[Any]]:
+    """The axes that a command's flags name. The values of a repeated one add up."""
+    axes: dict[str, list[Any]] = {name: list(flags[name]) for name in _AXES if flags[name]}
+    if flags["scaling"]:
+        axes["scaling"] = [True]
+    variants = [*(flags["variant"] or []), *(flags["line"] or [])]
+    has_own = any(".py" in text or text.startswith("variant=") for text in variants)
+    for text in flags["line"] or []:
+        name, equals, values = (part.strip() for part in text.partition("="))
+        if not equals or not name.replace("-", "_").isidentifier():
             raise ValueError(f"--line takes NAME=VALUES, such as matvec=fp32,bf16; not {text!r}")
-        if name in axes:
-            raise ValueError(f"{name} is given twice: list its values once, with commas")
-        axes[name] = values
+        # Our own names are taken in any case, but a user's line may well be R or Ap.
+        name = name.replace("-", "_")
+        is_ours = name.lower() in (*_AXES, "factor", "scaling") and (len(name) > 1 or not has_own)
+        axes.setdefault(name.lower() if is_ours else name, []).append(values)
     return axes
+
+
+def only_value(name: str, values: list[Any] | None, command: str) -> Any:
+    if len(set(values or ())) > 1:
+        raise ValueError(f"{name}: {command} takes one value; for several, use `emufloat sweep`")
+    return values[0] if values else None

@@ -12,7 +12,7 @@ from studies.problems.problem import Problem, fingerprint
 from studies.reports.page import Picture, Section, render_report
 from studies.store.folders import Folder, opened
 from studies.store.results import to_csv
-from studies.sweeps.own_variants import as_variant, is_built_in
+from studies.sweeps.own_variants import is_built_in
 from studies.tuning import traffic
 from studies.tuning.answer import SENSITIVITY_COLUMNS, Tuning
 from studies.tuning.tuner import tune
@@ -50,19 +50,17 @@ def overview(tuning: Tuning) -> pd.DataFrame:
 def tune_into(
     out: Path | None,
     problem: Problem,
-    source: str,
-    files: dict[str, Any],
+    command: str,
     options: dict[str, Any],
     overwrite: bool,
     jobs: int | None,
     progress: Callable[[int], None],
 ) -> Tuning:
-    """Tune, and write the folder if there is one. `source` and `files` are the user's words."""
-    variant = as_variant(options["variant"])
-    arguments = options | {"variant": variant, "jobs": jobs, "progress": progress}
+    """Tune, and write the folder if there is one. The report shows `command`."""
+    variant, arguments = options["variant"], options | {"jobs": jobs, "progress": progress}
     if out is None:
         return tune(problem, **arguments)
-    identity = options if is_built_in(variant) else options | {"variant": variant.to_dict()}
+    identity = options | {"variant": variant.name if is_built_in(variant) else variant.to_dict()}
     earlier = {name: value for name, value in identity.items() if name not in _SINCE_VERSION_2}
     with opened(out) as folder:
         stored = folder.manifest.get("data", {}).get(problem.name)
@@ -75,7 +73,7 @@ def tune_into(
         folder.write(_FACTS, json.dumps(facts_of(tuning), indent=2) + "\n")
         if tuning.reached:
             folder.write(_TABLE, to_csv(tuning.sensitivity))
-        folder.update(complete=True, command=_command(source, options | files))
+        folder.update(complete=True, command=command)
         _present(folder, tuning)
     return tuning
 
@@ -94,7 +92,7 @@ def redraw(out: Path) -> None:
         _present(folder, tuning)
 
 
-def _command(source: str, options: dict[str, Any]) -> str:
+def command_of(source: str, options: dict[str, Any]) -> str:
     words = ["emufloat", "tune", source]
     for name, value in options.items():
         if isinstance(value, bool):

@@ -1,0 +1,156 @@
+"""`emufloat formats`: tables of formats and GPUs, and what a format makes of a number."""
+
+import math
+from collections import defaultdict
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import pandas as pd
+
+from emufloat import chop
+from emufloat.blocks import BLOCK_FORMATS, BlockFormat, block_format
+from emufloat.encoding import Rounding, describe
+from emufloat.formats import NAMED
+from emufloat.specs import as_spec
+from emufloat.tensor_cores import ADDERS, GPUS
+from studies.cli.display import print_facts, print_paragraph, print_table, say
+from studies.reports.format_table import format_table
+
+_OTHER_NAMES = (
+    "Also e5m10 (exponent and stored bits), t12 (12 bits of precision, with fp64's range), u=1e-3, "
+    "and every signed format of IEEE P3109, such as binary8p4se and binary6p3sf."
+)
+
+
+def print_formats(names: list[str]) -> None:
+    gpus = [name.lower() for name in names if name.lower() in GPUS]
+    blocks = list(filter(None, map(block_format, names)))
+    specs = [name for name in names if name.lower() not in GPUS and not block_format(name)]
+    if names:
+        tables = [format_table(specs), _block_table(blocks), _gpu_table(gpus)]
+        for number, table in enumerate(table for table in tables if len(table)):
+            if number:
+                say()
+            print_table(table)
+        return
+    in_ml_dtypes = [
+        f"float{numbers.bits}_{name}" if name[0] == "e" else "bfloat16" * (name == "bf16")
+        for name, numbers in NAMED.items()
+    ]
+    print_table(format_table(NAMED).assign(ml_dtypes=in_ml_dtypes))
+    print_paragraph(f"\n{_OTHER_NAMES}")
+    say("\nBlock formats, for store= and in=, as in fp32:in=mxfp4:")
+    print_table(_block_table(list(BLOCK_FORMATS.values())))
+    say("\nTensor cores, as in fp32:in=fp16:tc=h100:")
+    print_table(_gpu_table(list(GPUS)))
+
+
+def _block_table(blocks: list[BlockFormat]) -> pd.DataFrame:
+    rows = [
+        {
+            "name": one.name,
+            "elements": "int8" if one.integers else str(one.elements),
+            "block": one.size,
+            "scale": f"{one.scales} and fp32" if one.scales else "a power of two",
+            "bits": one.bits,
+            "precision": one.precision,
+        }
+        for one in blocks
+    ]
+    return pd.DataFrame(rows)
+
+
+def _gpu_table(gpus: list[str]) -> pd.DataFrame:
+    inputs: dict[str, dict[str, list[str]]] = {gpu: defaultdict(list) for gpu in gpus}
+    for gpu, name, output in ADDERS:
+        if gpu in inputs:
+            inputs[gpu][f"in= for {output}"].append(name)
+    return pd.DataFrame(
+        {"tc=": gpu} | {column: " ".join(names) for column, names in columns.items()}
+        for gpu, columns in inputs.items()
+    )
+
+
+def _number(text: str) -> Fraction | float:
+    """Exactly what was typed, so that it is rounded once. Zeros, infinities and NaN are floats."""
+    try:
+        if "/" in text:
+            exact: Any = Fraction(*map(int, text.split("/", 1)))
+        else:
+            exact = float.fromhex(text) if "0x" in text.lower() else Decimal(text)
+        nearest = float(exact)
+        if math.isnan(nearest) or (exact == nearest and abs(nearest) in (0, math.inf)):
+            return nearest
+        if abs(nearest) in (0, math.inf):
+            raise OverflowError
+        return Fraction(exact)
+    except OverflowError:
+        raise ValueError(f"--value {text} is outside float64's range, the widest here") from None
+    except (ArithmeticError, ValueError):
+        raise ValueError(
+            f"--value takes a number such as 0.1, 1/3 or 0x1.8p-3, not {text!r}"
+        ) from None
+
+
+def _rounding(value: Fraction | float, name: str) -> Rounding:
+    nearest = float(value)
+    if block := block_format(name):
+        rounded, fields = float(chop([nearest], block.name)[0]), None
+        below = above = math.nan
+    else:
+        rounded = float(chop(value, name, seed=0))  # type: ignore[arg-type]
+        fields = describe(rounded, as_spec(name).format).fields
+        # A number between two of float64's has its neighbours beyond the far one of these.
+        lower = math.nextafter(nearest, -math.inf) if nearest > value else nearest
+        upper = math.nextafter(nearest, math.inf) if nearest < value else nearest
+        below, above = describe(upper, name).below, describe(lower, name).above
+    if isinstance(value, Fraction) and math.isfinite(rounded):
+        error = Fraction(rounded) - value
+        relative = min(abs(error / value), Fraction(2**1023))
+        return Rounding(nearest, rounded, fields, below, above, float(error), float(relative))
+    gap = 0.0 if rounded == nearest else rounded - nearest
+    return Rounding(nearest, rounded, fields, below, above, gap, abs(gap))
+
+
+def _in_full(number: float) -> str:
+    """Its exact decimal digits if they are few enough, or else those that tell it from others."""
+    exact = f"{Decimal(number):g}"
+    return exact if math.isfinite(number) and len(exact) <= 60 else repr(number)
+
+
+def _facts(text: str, name: str) -> list[tuple[str, str]]:
+    one, block = _rounding(_number(text), name), block_format(name)
+    facts = [("arithmetic", str(block or as_spec(name))), ("value", text)]
+    if block:
+        facts.append(("rounded", f"{_in_full(one.rounded)}, if it is the largest in its block"))
+    else:
+        is_drawn = as_spec(name).stochastic and one.error
+        bits = "none"
+        if one.fields:
+            code = "".join(one.fields)
+            bits = f"{' '.join(one.fields).strip()} (0x{int(code, 2):0{-(-len(code) // 4)}X})"
+        facts += [
+            ("rounded", _in_full(one.rounded) + ", in the draw of seed 0" * bool(is_drawn)),
+            ("bits", bits),
+            ("neighbours", f"{_in_full(one.below)} and {_in_full(one.above)}"),
+        ]
+    return [*facts, ("error", f"{one.error:.3g}"), ("relative error", f"{one.relative_error:.3g}")]
+
+
+def print_roundings(names: list[str], values: list[str]) -> None:
+    """In full for the formats given, or else a row for each named format."""
+    if names:
+        paragraphs = [_facts(text.strip(), name) for name in names for text in values]
+        for number, facts in enumerate(paragraphs):
+            if number:
+                say()
+            print_facts(facts)
+        return
+    rows = []
+    for text in values:
+        for name in NAMED:
+            one = _rounding(_number(text), name)
+            bits = " ".join(one.fields or ["none"])
+            rows.append((name, text, repr(one.rounded), f"{one.relative_error:.2e}", bits))
+    print_table(pd.DataFrame(rows, columns=["format", "value", "rounded", "relative_error", "bits"]))

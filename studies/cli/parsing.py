@@ -1,0 +1,44 @@
+"""What Typer's commands lack: plain help for switches, and advice on `--scaling off,on`."""
+
+import os
+import re
+from itertools import pairwise
+from typing import Any
+
+from typer.core import TyperCommand, TyperGroup
+
+_ON_OR_OFF = re.compile(r"(?:(?:on|off|true|false|yes|no|0|1),?)+", re.I)
+
+
+def _without_types(parameters: list[Any]) -> list[Any]:
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
+class Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for word, following in pairwise([*args, ""]):
+            flag, equals, value = word.partition("=")
+            is_value = _ON_OR_OFF.fullmatch(following) and not os.path.isfile(following)
+            if flag == "--scaling" and (equals or is_value) and self.name in _REMEDIES:
+                remedy = _REMEDIES[self.name].format(value or following)
+                raise ValueError(f"--scaling is a switch, and takes no value: {remedy}")
+        return super().parse_args(ctx, args)
+
+
+_REMEDIES: dict[str | None, str] = {
+    "sweep": "type --line scaling={}",
+    "solve": "type --scaling alone, or leave it out. For both, use `emufloat sweep` with "
+    "--line scaling=off,on",
+    "tune": "the tuner tries both, unless you type --no-scaling",
+}
