@@ -59,6 +59,7 @@ __all__ = [
     "checked_variant",
     "first_at_most",
     "is_pair",
+    "limited_by",
     "lines_of",
     "memory_budget",
     "moves",
@@ -101,6 +102,16 @@ def solve_many(
     for ended in pool.finished():
         for run, verdict in inquiries.hear(ended) if explain else [(ended, ())]:
             yield Finished(positions.pop(run), Result(run), *verdict)
+
+
+def limited_by(result: Result) -> str | None:
+    """For a run that levels off far above the same run in fp64: the line that sets its level."""
+    if result.diagnosis and result.diagnosis.cause == "singular":
+        return None
+    inquiries = Inquiries(pool := Pool(), limiting_line)
+    answers = inquiries.hear(result._run)
+    answers += [answer for twin in pool.finished() for answer in inquiries.hear(twin)]
+    return answers[0][1]
 
 
 def batch_key(settings: Settings) -> tuple[Any, tuple[int, ...]]:

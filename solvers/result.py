@@ -162,7 +162,7 @@ class Result:
             "backward error": f"{self.backward_error:.2g} at iteration {self.best_iteration}",
             "forward error": f"{self.forward_error:.2g}",
             "relative residual": f"{self.relative_residual:.2g}",
-            "diagnosis": str(self.diagnosis or "none"),
+            "diagnosis": self.diagnosis.message if self.diagnosis else "none",
         }
         cell = '<td style="text-align:left">'
         rows = (

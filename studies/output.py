@@ -232,7 +232,8 @@ def _explanations(
         workload = workloads[plan.cells[index].setup]
         if workload.system.entries * iterations > _MOST_WORK_TO_REPEAT:
             return records[index].explanation or ""
-        return str(solve_one(workload.system, workload.M, plan.cells[index].settings).diagnosis)
+        found = solve_one(workload.system, workload.M, plan.cells[index].settings).diagnosis
+        return found.message if found else records[index].explanation or ""
 
     table, axes = results.table, varying_axes(results.table)
     firsts = table[table["cause"].notna()].drop_duplicates("cause")

@@ -91,6 +91,6 @@ def diagnose_exact(run: Run) -> Diagnosis | None:
         return None
     ordinary = diagnose(run_alone(Run(run.system, run.M, run.settings)))
     cause = ordinary.cause if ordinary else "precision" if run.finished else "indefinite"
-    said = f"In plain fp64: {ordinary}" if ordinary else ""
+    said = f"In plain fp64: {ordinary.message}" if ordinary else ""
     finding = "" if run.finished else ", as pᵀA p or rᵀM⁻¹r is not a positive number"
     return Diagnosis(cause, None, run.iterations, f"The run {ending(run)}{finding}. {said}".strip())

@@ -311,7 +311,7 @@ def examples(
     from studies.store.study_files import SHIPPED, find_study, read_study
 
     if name:
-        display.say(find_study(name).read_text("utf-8"), end="")
+        display.print_toml(decode_text(find_study(name).read_bytes()))
         return
     for path in sorted(SHIPPED.glob("*.toml")):
         display.say(f"{path.stem:28}{read_study(path).title}")

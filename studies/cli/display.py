@@ -109,7 +109,10 @@ def print_toml(text: str) -> None:
     def escaped(line: str) -> str:
         if line.lstrip().startswith("#"):
             return spelled(line, "ascii")
-        codes = (c if c.isascii() else f"\\u{ord(c):04X}" if c <= "\uffff" else f"\\U{ord(c):08X}" for c in line)
+        codes = (
+            c if c.isascii() else f"\\u{ord(c):04X}" if c <= "\uffff" else f"\\U{ord(c):08X}"
+            for c in line
+        )
         return "".join(codes)
 
     if codecs.lookup(encoding_of()).name != "utf-8":

@@ -130,10 +130,11 @@ def _facts(text: str, name: str) -> list[tuple[str, str]]:
         if one.fields:
             code = "".join(one.fields)
             bits = f"{' '.join(one.fields).strip()} (0x{int(code, 2):0{-(-len(code) // 4)}X})"
+        sides = [_in_full(x) if math.isfinite(x) else "none" for x in (one.below, one.above)]
         facts += [
             ("rounded", _in_full(one.rounded) + ", in the draw of seed 0" * bool(is_drawn)),
             ("bits", bits),
-            ("neighbours", f"{_in_full(one.below)} and {_in_full(one.above)}"),
+            ("neighbours", " and ".join(sides)),
         ]
     return [*facts, ("error", f"{one.error:.3g}"), ("relative error", f"{one.relative_error:.3g}")]
 
@@ -153,4 +154,6 @@ def print_roundings(names: list[str], values: list[str]) -> None:
             one = _rounding(_number(text), name)
             bits = " ".join(one.fields or ["none"])
             rows.append((name, text, repr(one.rounded), f"{one.relative_error:.2e}", bits))
-    print_table(pd.DataFrame(rows, columns=["format", "value", "rounded", "relative_error", "bits"]))
+    print_table(
+        pd.DataFrame(rows, columns=["format", "value", "rounded", "relative_error", "bits"])
+    )

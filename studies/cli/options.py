@@ -100,7 +100,7 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 def with_axes(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command a flag for every axis, in place of its ``**flags``."""
-    flags = {name: Annotated[list[str] | None, _axis(name)] for name in _AXES}
+    flags: dict[str, Any] = {name: Annotated[list[str] | None, _axis(name)] for name in _AXES}
     flags |= {"line": Lines, "scaling": Scaling}
     *own, rest = inspect.signature(command).parameters.values()
     added = [

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from solvers import Result
 from studies.cli.display import print_facts, print_paragraph, print_table, say
+from studies.reports.wording import counted
 from studies.sweeps.tables import varying_axes
 from studies.tuning.answer import Tuning
 from studies.tuning.output import overview
@@ -54,7 +55,7 @@ def print_run(facts: dict[str, Any]) -> None:
     rows = [
         ("problem", f"{facts['problem']} (n = {facts['n']:,})"),
         ("variant", f"{facts['variant']}, {_arithmetics(facts['precision'])}"),
-        ("status", f"{facts['status']} after {facts['iterations']} iterations"),
+        ("status", f"{facts['status']} after {counted(facts['iterations'], 'iteration')}"),
         ("success", "yes" if facts["success"] else "no"),
         *(
             ("switches", f"{line} at {', '.join(f'step {k}' for k in steps) or 'no step'}")
@@ -98,7 +99,10 @@ def print_tuning(tuning: Tuning, out: Path | None) -> None:
     print_paragraph("\n\n".join(tuning.paragraphs))
     if tuning.reached:
         say("\nIterations to the target with one line narrowed (* with scaling only, - misses it):")
-        print_table(overview(tuning))
+        table = overview(tuning)
+        if len("".join(table.columns)) > 70:  # Many formats, or long ones, go down the page.
+            table = table.set_index("line")[tuning.formats_tried].T.reset_index(names="format")
+        print_table(table.rename_axis(columns=None))
     if out:
         say(f"\nThe report is {out / 'report.html'}.")
     elif tuning.reached:

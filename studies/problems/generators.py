@@ -13,6 +13,7 @@ from emufloat.formats import whole_number
 from emufloat.inputs import FloatArray
 from emufloat.naming import unknown_name
 from solvers.batches import MAX_SEED
+from studies.problems.memory import warn_if_too_large
 from studies.readers.limits import MAX_ROWS
 
 Parts = dict[str, Any]
@@ -55,6 +56,9 @@ def _diffusion(n: int, coefficients: list[float]) -> Parts:
     """Second differences on a grid of n points a side, with zero boundary values."""
     dimensions = len(coefficients)
     n = whole_number("n", n, 1, int(MAX_ROWS ** (1 / dimensions)))
+    warn_if_too_large(
+        n**dimensions, n**dimensions + 2 * dimensions * (n - 1) * n ** (dimensions - 1)
+    )
     along = scipy.sparse.csr_array(2 * scipy.sparse.eye_array(n))
     if n > 1:
         along = along - scipy.sparse.eye_array(n, k=1) - scipy.sparse.eye_array(n, k=-1)

@@ -20,7 +20,7 @@ from solvers.batches import (
     as_preconditioner,
     symmetric_matrix,
 )
-from studies.problems import solutions
+from studies.problems import memory, solutions
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,7 @@ class Problem:
         n = A.shape[0] if b is None else 0
         system = System(A, np.zeros(n) if b is None else b, x0, x_true, note=False)
         as_preconditioner(M, system.n)
+        memory.warn_if_too_large(system.n, system.entries)
         self.A, self.M, self.name = A, M, str(name)
         self.b, self.x_true = system.b, system.x_true
         self.x0 = None if x0 is None else system.x0

@@ -9,6 +9,7 @@ from typing import Any
 
 from emufloat.formats import whole_number
 from solvers.batches import LANES, memory_budget
+from studies.problems.memory import naming_its_size
 from studies.sweeps.plan import Record, Setup
 from studies.sweeps.workloads import Task, Workload, calls_python, perform, task_bytes
 
@@ -45,8 +46,9 @@ def perform_locally(
             raise CancelledError
 
     def work(task: Task) -> None:
-        for record in perform(workloads[task.setup], task, tick):
-            finished.put(record)
+        with naming_its_size(workloads[task.setup].system, runs=jobs * len(task.jobs)):
+            for record in perform(workloads[task.setup], task, tick):
+                finished.put(record)
 
     executor = ThreadPoolExecutor(jobs)
     try:

@@ -19,6 +19,7 @@ from solvers.batches import (
     require_compatible,
     solve_many,
 )
+from studies.problems.memory import naming_its_size
 from studies.problems.preconds import build_preconditioner
 from studies.problems.problem import system_of
 from studies.sweeps.plan import Plan, Record, Setup
@@ -51,13 +52,14 @@ def prepare(plan: Plan) -> tuple[dict[Setup, Workload], list[str]]:
     for setup in dict.fromkeys(cell.setup for cell in plan.cells):
         index, precond, spec = setup
         problem = plan.problems[index]
-        M = build_preconditioner(problem, precond, spec)
+        with naming_its_size(systems[index]):
+            M = build_preconditioner(problem, precond, spec)
+            # Computed here, these are the same on every worker.
+            _ = systems[index].norm, systems[index].truth
         # Only the variant and tensor cores can clash with M.
         for settings in _kinds(cell.settings for cell in plan.cells if cell.setup == setup):
             require_compatible(systems[index], M, settings)
         workloads[setup] = Workload(systems[index], M)
-        # Computed here, these are the same on every worker.
-        _ = systems[index].norm, systems[index].truth
         if plan.bounds:
             workloads[setup].kappas = _conditioning(problem.A, M)
         if isinstance(M, Factor) and M.shift:

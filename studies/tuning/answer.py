@@ -8,7 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from emufloat.specs import as_spec
 from emufloat.spelling import printable
+from studies.reports.wording import counted
+from studies.tuning.ladders import width
 
 SENSITIVITY_COLUMNS = ("line", "format", "scaling", "reached", "iterations", "backward_error")
 
@@ -75,18 +78,32 @@ class Tuning:
             out_of_reach = (
                 f"Nothing reaches a backward error of {self.target:g}: even with fp64 on every "
                 f"line the run gets to {self.backward_error:.1e} only, "
-                f"in {self.iterations} iterations."
+                f"in {counted(self.iterations, 'iteration')}."
             )
             return [out_of_reach, *self.notes]
-        opening = "This advice loses: over the whole run it" if self.loses else None
-        lead = f"{opening or 'Over the whole run this advice'} is {self._balance()}."
+        if self.bytes_per_iteration == self.fp64_bytes_per_iteration and not self.loses:
+            return [
+                f"Nothing is saved: no line of the loop bears fewer bits. {self._details()}",
+                *self.notes,
+            ]
+        opening = "Over the whole run this advice"
+        if self.loses:
+            where = " on other right-hand sides" * (self.saving_in_total >= 0)
+            opening = f"This advice loses{where}: over the whole run it"
+        lead = f"{opening} is {self._balance()}."
         if not (other := self.alternative):
             return [f"{lead} {self._details()}", *self.notes]
-        better = "No choice was found that saves anything over the run: stay with fp64."
-        if other.saving_in_total > 0:
+        better = "No choice was found that saves even 1% over the run: stay with fp64."
+        if other.saving_in_total >= 0.01:
             better = f"The best choice found that does not lose is {other._balance()}. "
             better += other._details()
         return [lead, better, f"The advice that loses is this. {self._details()}", *self.notes]
+
+    @property
+    def formats_tried(self) -> list[str]:
+        """Those of `sensitivity`, from the widest to the narrowest."""
+        names = dict.fromkeys(self.sensitivity.get("format", ()))
+        return sorted(names, key=lambda name: width(as_spec(name)), reverse=True)
 
     def _balance(self) -> str:
         def share(saving: float) -> str:
@@ -101,12 +118,13 @@ class Tuning:
     def _details(self) -> str:
         precision = self.precision or {}
         formats = ", ".join(f"{line}={spec}" for line, spec in precision.items())
+        steps = counted(self.iterations, "iteration")
         evidence = "It was fitted to this right-hand side alone, and checked on no other."
         if self.checked:
             what = "right-hand sides" + " and seeds" * ("stochastic" in formats)
             evidence = f"It held on {self.held} of {self.checked} {what} that the search never saw."
         return (
-            f"A backward error of {self.target:g} is reached in {self.iterations} iterations (fp64 "
+            f"A backward error of {self.target:g} is reached in {steps} (fp64 "
             f"needs {self.fp64_iterations}), {'with' if self.scaling else 'without'} scaling, by "
             f"{formats}. An iteration moves {self.bytes_per_iteration:,.0f} bytes, "
             f"{self.saving_per_iteration:.0%} less than in fp64. {evidence}"
@@ -119,12 +137,16 @@ class Tuning:
         return "".join(f"<p>{html.escape(text)}</p>" for text in self.paragraphs)
 
     def heatmap(self, **options: Any) -> Any:
-        """Draw `sensitivity`, line against bits; the result is a Matplotlib figure.
+        """Draw `sensitivity`: the iterations to the target, by line and format.
 
-        It takes `ax` (one for each panel), `cmap`, `vmin`, `vmax` and `figsize`.
+        It takes `ax`, `cmap`, `vmin`, `vmax`, `figsize` and `cbar`, as `studies.heatmap` does.
+        There is a panel without scaling and, if that was tried, one with it.
         """
-        from studies.reports.figures.sensitivity import sensitivity_heatmap
+        from studies.reports.figures.heatmaps import heatmap
 
         if not self.reached:
             raise ValueError("there is no sensitivity to draw, since the tuner gave no advice")
-        return sensitivity_heatmap(self.sensitivity, self.target, **options)
+        rows = self.sensitivity
+        needed = rows["iterations"].where(rows["reached"])
+        table = rows.assign(status="converged", iterations_to_target=needed)
+        return heatmap(table, "iterations_to_target", x="format", y="line", **options)

@@ -60,14 +60,17 @@ def ladders_of(
         rungs = [precision[line].specs[0] for precision in resolved]
         if any(spec.inputs for spec in rungs) and not _has_only_products(system, M, base, line):
             rungs = [replace(spec, inputs=None, tensor_cores=None) for spec in rungs]
-        rungs.sort(key=lambda spec: (traffic.of_line(line, spec), *_width(spec)), reverse=True)
+        if not traffic.of_line(line, Spec()):
+            # It saves nothing outside the loop, and from x₀ = 0 any matrix at all would seem to do.
+            rungs = [replace(spec, store=None, inputs=None, tensor_cores=None) for spec in rungs]
+        rungs.sort(key=lambda spec: (traffic.of_line(line, spec), *width(spec)), reverse=True)
         return tuple(dict.fromkeys([Spec(), *rungs]))
 
     used = [line for line in base.precision if line in variant.lines or is_built_in(variant)]
     return {line: ladder(line) for line in used}
 
 
-def _width(spec: Spec) -> tuple[float, ...]:
+def width(spec: Spec) -> tuple[float, ...]:
     """At equal width, fewer significand bits count as narrower."""
     named = [one for one in (spec.format, spec.store, spec.inputs) if one]
     return spec.format.bits, min(one.bits for one in named), min(one.precision for one in named)

@@ -3,6 +3,7 @@
 import json
 import shlex
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +32,8 @@ def facts_of(tuning: Tuning) -> dict[str, Any]:
 
 def _tuning_from(facts: dict[str, Any]) -> Tuning:
     fields = {name: facts[name] for name in facts.keys() - {"message", "loses"}}
-    alternative = facts.get("alternative") and _tuning_from(facts["alternative"])
-    return Tuning(**fields | {"alternative": alternative})
+    fields["alternative"] = facts.get("alternative") and _tuning_from(facts["alternative"])
+    return Tuning(**fields)
 
 
 def overview(tuning: Tuning) -> pd.DataFrame:
@@ -42,9 +43,11 @@ def overview(tuning: Tuning) -> pd.DataFrame:
         row = rows.setdefault(cell.line, {"line": cell.line})
         if row.get(cell.format, "-") == "-":
             row[cell.format] = f"{cell.iterations}{'*' * cell.scaling}" if cell.reached else "-"
-    table = pd.DataFrame(rows.values()).fillna("")
+    table = pd.DataFrame(rows.values(), columns=["line", *tuning.formats_tried]).fillna("")
     choices = {"chosen": tuning, "alternative": tuning.alternative}
-    return table.assign(**{k: table["line"].map(one.precision) for k, one in choices.items() if one})
+    return table.assign(
+        **{k: table["line"].map(one.precision) for k, one in choices.items() if one}
+    )
 
 
 def tune_into(
@@ -57,17 +60,19 @@ def tune_into(
     progress: Callable[[int], None],
 ) -> Tuning:
     """Tune, and write the folder if there is one. The report shows `command`."""
-    variant, arguments = options["variant"], options | {"jobs": jobs, "progress": progress}
+    variant, run = options["variant"], partial(tune, problem, jobs=jobs, progress=progress)
     if out is None:
-        return tune(problem, **arguments)
+        return run(**options)
     identity = options | {"variant": variant.name if is_built_in(variant) else variant.to_dict()}
     earlier = {name: value for name, value in identity.items() if name not in _SINCE_VERSION_2}
     with opened(out) as folder:
         stored = folder.manifest.get("data", {}).get(problem.name)
         data = {problem.name: fingerprint(problem, stored)}
         is_earlier = folder.manifest.get("identity") == json.dumps(earlier)
-        folder.require_same("tune", json.dumps(earlier if is_earlier else identity), data, overwrite)
-        tuning = tune(problem, **arguments)
+        folder.require_same(
+            "tune", json.dumps(earlier if is_earlier else identity), data, overwrite
+        )
+        tuning = run(**options)
         folder.begin("tune", json.dumps(identity), data, overwrite or is_earlier)
         folder.reserve(_FILES)
         folder.write(_FACTS, json.dumps(facts_of(tuning), indent=2) + "\n")
@@ -103,15 +108,22 @@ def command_of(source: str, options: dict[str, Any]) -> str:
 
 
 def _present(folder: Folder, tuning: Tuning) -> None:
-    from studies.reports.figures.style import rendered  # Only this needs Matplotlib.
+    from studies.reports.figures.style import house_style, rendered  # Only this needs Matplotlib.
 
     (name,) = folder.manifest["data"]
     section = Section(f"How few bits will do for {name}?", findings=tuning.paragraphs)
     if tuning.reached:
-        pictures = rendered(tuning.heatmap())
+        panels, lines = tuning.sensitivity[["scaling", "line"]].nunique()
+        height = 1.6 + 0.34 * lines + 1.2 * any(":" in name for name in tuning.formats_tried)
+        with house_style():
+            pictures = rendered(tuning.heatmap(figsize=(1 + 5 * panels, height)))
         for suffix, content in pictures.items():
             folder.write(f"sensitivity.{suffix}", content)
-        caption = "Each line alone in each format. What lines bear alone may fail together."
+        caption = (
+            f"Iterations to a backward error of {tuning.target:g}, with one line narrowed and "
+            "the rest in fp64. A cross misses it within the iterations allowed. What lines bear "
+            "alone may fail together."
+        )
         section.pictures = [Picture(pictures["png"], caption, "sensitivity")]
         heading = "Iterations with one line narrowed (* with scaling only)"
         section.tables = {heading: overview(tuning)}

@@ -114,7 +114,9 @@ class Search:
         ranked = list(bounds)
         while True:
             costs = {one: self.cost(one, in_total) for one in ranked if self._may_work(one)}
-            ranked = sorted((one for one in costs if costs[one] < bounds[one]), key=costs.__getitem__)
+            ranked = sorted(
+                (one for one in costs if costs[one] < bounds[one]), key=costs.__getitem__
+            )
             if all(map(self._is_proven, ranked[:_BEAM])):
                 return ranked[:_BEAM]
             self._prove([one for one in ranked if not self._is_proven(one)][:LANES])
@@ -139,11 +141,15 @@ class Search:
         while beam:
             for choice in beam:
                 bound = self.cost(choice, in_total)
-                bounds |= {move: max(bound, bounds.get(move, bound)) for move in self._moves(choice)}
+                bounds |= {
+                    move: max(bound, bounds.get(move, bound)) for move in self._moves(choice)
+                }
             beam, bounds = self._cheapest(bounds, in_total), {}
             earlier, best = best, min([best, *beam], key=lambda one: self.cost(one, in_total))
             shares = [self.cost(one, in_total)[0] for one in (best, earlier, self.all_fp64)]
             if shares[0] < 0.99 * shares[1]:
                 saving, span = 1 - shares[0] / shares[2], "run" if in_total else "iteration"
-                log.info(f"{len(self.trials):,} runs: the best so far saves {saving:.0%} per {span}")
+                log.info(
+                    f"{len(self.trials):,} runs: the best so far saves {saving:.0%} per {span}"
+                )
         return best

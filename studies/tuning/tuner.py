@@ -18,6 +18,7 @@ from emufloat.specs import Spec
 from solvers import Result, Variant
 from solvers.batches import Settings, System, solve_one, vector_norm
 from studies.problems.loading import as_problem
+from studies.problems.memory import naming_its_size
 from studies.problems.preconds import build_preconditioner, checked_precond, default_precond
 from studies.problems.problem import system_of
 from studies.sweeps.own_variants import as_variant
@@ -94,10 +95,10 @@ def tune(
     specs, samples = checked_formats(formats), whole_number("samples", samples, 0, 1000)
     variant, jobs, problem = as_variant(variant), checked_jobs(jobs), as_problem(problem)
     precond = checked_precond(precond or default_precond(problem))
-    system, M = system_of(problem), build_preconditioner(problem, precond, Spec())
-
-    base = Settings.checked(system.n, variant)
-    exact, traffic = solve_one(system, M, base), Traffic(system, M, base)
+    system, base = system_of(problem), Settings.checked(len(problem.b), variant)
+    with naming_its_size(system):
+        M = build_preconditioner(problem, precond, Spec())
+        exact, traffic = solve_one(system, M, base), Traffic(system, M, base)
     ladders = ladders_of(specs, system, M, base, traffic)
     examiner = Examiner(M, base, target, slowdown, margin if robust else None)
     fp64_bytes = traffic.per_iteration(dict.fromkeys(ladders, Spec()), False)
@@ -106,7 +107,7 @@ def tune(
     if own is None or objection:
         return replace(blank, notes=[objection] if objection else [])
 
-    log.info(f"fp64 needs {own.fp64_iterations} iterations; trying each line alone")
+    log.info(f"fp64 reaches the target at iteration {own.fp64_iterations}; trying each line alone")
     may_scale = scaling and any(spec.has_limited_range for spec in specs)
     search = Search(M, ladders, (False, True)[: 1 + may_scale], traffic, [own], jobs, progress)
     blank.sensitivity = _sensitivity(search)
@@ -119,6 +120,11 @@ def tune(
         log.info("that loses over the whole run; searching for the best choice that does not")
         tuning.alternative = adviser.advice(True, search.tried())
         tuning.runs = tuning.alternative.runs
+        if tuning.alternative.saving_in_total < 0.01 and not any(spec.store for spec in specs):
+            tuning.notes.append(
+                "Matrices stored narrower than they are applied were not tried: "
+                "formats='storage' (--formats storage) adds them."
+            )
     if is_open and (wide := [k for k, spec in (tuning.precision or {}).items() if spec == "fp64"]):
         tuning.notes.append(f"No listed format would do for {', '.join(wide)}: fp64 stays there.")
     return tuning
@@ -192,7 +198,9 @@ class _Adviser:
 def _without_advice(exact: Result, target: float, precond: str, fp64_bytes: float) -> Tuning:
     needed = exact.iterations_to(target)
     iterations = exact.iterations if needed is None else needed
-    error = exact.least_backward_error if needed is None else exact.history["backward_error"][needed]
+    error = (
+        exact.least_backward_error if needed is None else exact.history["backward_error"][needed]
+    )
     return Tuning(
         target=target,
         reached=False,

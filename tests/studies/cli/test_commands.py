@@ -20,7 +20,7 @@ def test_a_sweep_of_a_matrix_file_can_be_run_again_from_anywhere(cli, monkeypatc
     assert len(pd.read_csv("out/results.csv")) == 8
     figures = [
         f"{name}.{kind}"
-        for name in ("backward_error", "forward_error", "iterations")
+        for name in ("backward_error", "forward_error", "iterations_to_target")
         for kind in ("png", "pdf")
     ]
     assert {*figures, "histories.npz", "study.toml", "report.html"} <= {
@@ -49,9 +49,7 @@ def test_notes_go_to_standard_error(cli):
     assert f"a shift of {json.loads(printed.out)['shift']:g}" in printed.err
 
 
-def test_formats_and_examples(cli):
-    assert "65504" in cli("formats").out
-    assert cli("formats E4M3").out.split()[-1] == "240"
+def test_examples(cli):
     assert "failure-overflow" in cli("examples").out
     assert 'problem = "egn"' in cli("examples paper-05-egn").out
 
@@ -77,7 +75,26 @@ def test_the_shipped_failures_fail_as_they_say_and_scaling_cures_them(cli, name,
         ("sweep strakos --left fp61", "did you mean"),
         ("sweep strakos --line matvek=fp32", "did you mean 'matvec'"),
         ("sweep strakos --line matvec", "NAME=VALUES"),
-        ("sweep strakos --left fp16 --line left=fp32", "given twice"),
+        ("sweep strakos --scaling off,on", "type --line scaling=off,on"),
+        ("sweep --scaling=on strakos", "type --line scaling=on"),
+        ("solve strakos --scaling off", "type --scaling alone, or leave it out"),
+        ("tune strakos --scaling off", "--no-scaling"),
+        ("sweep strakos --factor fp16,fp32", "type --line factor=fp16,fp32"),
+        ("sweep strakos --left fp16 fp32", "as in --left fp64,fp32"),
+        ("solve strakos --left fp16 --left fp32", "use `emufloat sweep`"),
+        ("tune strakos --precond ic0 --precond none", "tune takes one value"),
+        ("solve strakos --w fp32", "has no such line"),
+        ("solve strakos --target -1", "target"),
+        ("solve paper-01-left.toml:2", "type paper-01-left.toml:1"),
+        ("solve paper-01-left.toml:1 --rhs short.csv", "--rhs does not go with"),
+        ("tune strakos --formats fp32,fp61", "did you mean"),
+        ("tune strakos --formats fp64/fp32@1e-4", "is a schedule"),
+        ("tune strakos --formats mxfp4", "fp32:in=mxfp4"),
+        ("tune strakos --margin 0.5", "margin"),
+        ("tune strakos --variant absent.py:mine", "no such file"),
+        ("formats fp16 --value one", "--value takes a number"),
+        ("formats fp16 --value 1/0", "--value takes a number"),
+        ("formats fp16 --value 1e999999999", "outside float64's range"),
         ("sweep strakos --maxiter many", "maxiter"),
         ("sweep strakos --out wide.csv", "it is a file"),
         ("sweep strakos --seed 0..999999999", "limit"),

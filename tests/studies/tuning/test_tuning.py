@@ -24,9 +24,9 @@ def iterations_to(target, source, **options):
         (1e-6, {"formats": "free"}, ["fp64", *(f"t{t}" for t in range(52, 1, -1))]),
     ],
 )
-def test_the_answer_works_and_no_line_can_be_narrower(target, options, ladder):
+def test_fitted_to_one_b_the_answer_works_and_no_line_can_be_narrower(target, options, ladder):
     source, variant = "poisson2d:9", options.get("variant", "split")
-    tuning = studies.tune(source, target, **options)
+    tuning = studies.tune(source, target, robust=False, **options)
     allowed = options.get("slowdown", 2) * iterations_to(target, source, variant=variant)
 
     def needed(precision):
@@ -44,7 +44,8 @@ def test_the_answer_works_and_no_line_can_be_narrower(target, options, ladder):
 
 def test_the_model_of_bytes_and_the_two_objectives():
     per_iteration, total = (
-        studies.tune("anisotropic:9", slowdown=6, minimize=word) for word in ("iteration", "total")
+        studies.tune("anisotropic:9", slowdown=6, minimize=word, robust=False)
+        for word in ("iteration", "total")
     )
     n, entries = 81, problem("anisotropic:9").A.nnz
     matrices = entries + 2 * (entries + n) // 2
@@ -63,9 +64,9 @@ def test_the_model_of_bytes_and_the_two_objectives():
 
 
 def test_the_command(cli):
-    facts = json.loads(cli("tune poisson2d:8 --target 1e-14 --json --out out").out)
+    facts = json.loads(cli("tune poisson2d:5 --target 1e-14 --samples 4 --json --out out").out)
     options = {key: facts[key] for key in ("precision", "scaling")}
-    assert iterations_to(1e-14, "poisson2d:8", **options) == facts["iterations"]
+    assert iterations_to(1e-14, "poisson2d:5", **options) == facts["iterations"]
     assert json.loads(Path("out/tuning.json").read_text()) == facts
     drawn = Path("out/sensitivity.png").read_bytes()
     Path("out/sensitivity.png").unlink()
