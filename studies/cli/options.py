@@ -22,8 +22,8 @@ _AXES = {
     ),
     "precond": (
         "NAME",
-        "none, jacobi, block-jacobi:SIZE, ssor:OMEGA, ic0, ict:TOL or cholesky. "
-        "By default the problem's own, else ic0.",
+        "none, jacobi, block-jacobi:SIZE, block-inverse:SIZE, ssor:OMEGA, ic0, ict:TOL or "
+        "cholesky. By default the problem's own, else ic0.",
     ),
     "working": (
         "SPEC",

@@ -217,11 +217,15 @@ def _without_advice(exact: Result, target: float, precond: str, fp64_bytes: floa
 
 
 def _error(x: Any, exact: Result, system: System) -> float | None:
-    """Against fp64's last word, since a singular system has other solutions than `x_true`."""
+    """Against fp64's last word. None if A is singular, and they are two of its many solutions."""
     solution = exact.x if exact.success else system.x_true
     if solution is None or not system.b.any():
         return None
-    return vector_norm(x - solution) / (vector_norm(solution) or 1.0)
+    size = vector_norm(x - solution)
+    gap = (x - solution) / (size or 1.0)
+    if size and abs(gap @ system.times(gap)) <= 1e-14 * (gap @ (system.diagonal * gap)):
+        return None
+    return size / (vector_norm(solution) or 1.0)
 
 
 def _objection(examiner: Examiner, system: System, exact: Result) -> str | None:
@@ -235,12 +239,15 @@ def _objection(examiner: Examiner, system: System, exact: Result) -> str | None:
     error = _error(examiner.iterate(system, examiner.base, step), exact, system)
     if error is None or error < _WRONG:
         return None
+    span = system.diagonal.max() / system.diagonal.min()
+    remedy = (
+        f" The diagonal of A spans a factor of {span:.1e}, as with penalty rows: scale A to a unit "
+        "diagonal, and tune that system."
+    )
     return (
         "There is no advice, since the backward error cannot tell a right x from a wrong one here: "
         f"in fp64 it is {exact.history['backward_error'][step]:.1e} at iteration {step}, while x "
-        f"is {error:.0%} wrong. The diagonal of A spans a factor of "
-        f"{system.diagonal.max() / system.diagonal.min():.1e}. If that is large, as with penalty "
-        "rows, scale A to a unit diagonal and tune that system."
+        f"is {error:.0%} wrong.{remedy * bool(span > 1e8)}"
     )
 
 

@@ -114,10 +114,12 @@ def neumann(n):
     return A.tocsr()
 
 
-def test_a_matrix_that_takes_ones_to_zero_still_needs_its_bits():
+@pytest.mark.parametrize("precond", ["jacobi", "ic0"])
+def test_a_matrix_that_takes_ones_to_zero_still_needs_its_bits(precond):
     with pytest.warns(UserWarning, match="rises evenly"):
-        tuning = studies.tune(neumann(12), precond="jacobi", robust=False)
+        tuning = studies.tune(neumann(12), precond=precond, robust=False)
     assert tuning.fp64_iterations > 0 and tuning.precision["x"] == "fp64"
+    assert "Beware" not in str(tuning)  # Its solutions differ, but none is wrong.
 
 
 @pytest.mark.filterwarnings("ignore:.*no known solution")
