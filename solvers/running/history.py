@@ -54,10 +54,12 @@ class History:
         unknown, norm = np.full(len(iterations), np.nan), system.norm or 1.0
         error = unknown if system.x_true is None else norms[ERROR]
         updated, gap = (norms[UPDATED], norms[GAP]) if has_residual else (unknown, unknown)
+        with np.errstate(over="ignore"):  # An iterate may have run away.
+            size_in_a_norm = math.sqrt(system.norm) * size
         self.measures: dict[str, Any] = {
             "iteration": iterations,
             "backward_error": _ratio(norms[TRUE] / norm, size),
-            "forward_error": _ratio(error, math.sqrt(system.norm) * size),
+            "forward_error": _ratio(error, size_in_a_norm),
             "updated_residual": _ratio(updated / norm, size),
             "residual_gap": _ratio(gap / norm, size),
         }

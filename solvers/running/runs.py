@@ -90,7 +90,7 @@ class Run:
             "halt_iteration": halt.done,
             **dict.fromkeys(["age", "progress_age", "true_age", "moving_age", "refreshed"], 0),
             **dict.fromkeys(["levelled", "attained", "has_sunk"], False),
-            **dict.fromkeys(["gap", "best_true", "best_updated"], np.inf),
+            **dict.fromkeys(["gap", "best_true", "best_updated", "best_level"], np.inf),
             "reach": 1.0,
         }.items():
             self.progress[name] = value

@@ -50,6 +50,7 @@ _SIZES = {
     "gap": "between the residuals, at the last check",
     "best_true": "at its last halving",
     "best_updated": "",
+    "best_level": "",
     "level": "the largest entry of D⁻¹(b − A x), at the check where it was least",
     "last_level": "and at the last check",
     "reach": "the most that a step has moved x, relative to D⁻¹r",
@@ -85,6 +86,8 @@ def note_level(p: Any, norms: Any, peaks: Any, has_residual: bool) -> None:
     """Whether the run has levelled off, and whether x has settled; see `Gauges` for `peaks`."""
     true, updated, moved = peaks[0], peaks[1], peaks[2] if p.age else 0.0
     p.level, p.last_level = min(p.level, true), true
+    if p.refreshes and true < p.best_level / 2:  # A few large equations may have long levelled off.
+        p.best_level, p.true_age, p.refreshed = true, p.age, 0
     if p.age > EARLY_CHECKS and moved > p.reach * updated > 0:
         p.reach = moved / updated
     if not (moved <= FROZEN * p.level and p.gap >= NEGLIGIBLE * norms[TRUE]):
