@@ -14,6 +14,7 @@ from emufloat.engine import kernels
 from emufloat.engine.panels import dense_product
 from emufloat.engine.simd import LANES
 from emufloat.engine.slices import LOWER, UPPER
+from emufloat.engine.unit import Unit
 from emufloat.events import Trap
 from emufloat.inputs import FloatArray, flat, real_array, real_vector
 from emufloat.matrices import canonical_matrix, checked_matrix
@@ -48,23 +49,34 @@ def matvec(context: Context, A: Any, x: Any, is_rounded: bool = False) -> FloatA
     spec, matrix = context.spec, _checked(context, "A", A)
     vector = _factor(context, real_vector("x", x, matrix.shape[1]), "matvec, rounding x")
     out = np.empty(matrix.shape[0])
+    is_rounded = is_rounded and not (spec.store or spec.inputs)
     # Random streams and traps number a matrix's entries as CSR does, while they are rounded.
     in_passing = is_rounded or not (spec.stochastic or context.traps)
-    plain = spec.summation == "recursive" and not (spec.store or spec.inputs)
+    plain = spec.summation == "recursive" and not spec.tensor_cores
     if isinstance(matrix, np.ndarray) and plain and in_passing:
-        if spec.stochastic:
-            context.unit(spec)  # Rounding the matrix has its turn in the stream.
-        unit, by_columns = context.unit(spec), matrix.flags.f_contiguous
-        steps = (1, len(out)) if by_columns else (len(vector), 1)
-        dense_product(
-            unit, flat(matrix.T if by_columns else matrix), steps, is_rounded, vector, out
-        )
+        unit = _dense_matvec(context, matrix, is_rounded, vector, out)
     else:
         rounded = _for_products(context, matrix, "matvec")
         unit = context.unit(spec)
         unit_products.multiply(spec, unit, rounded, vector, out)
     context.settle(unit, "matvec", lambda trap: (trap.row(len(out)),))
     return out
+
+
+def _dense_matvec(
+    context: Context, matrix: FloatArray, is_rounded: bool, x: FloatArray, out: FloatArray
+) -> Unit:
+    spec = context.spec
+    by_columns = matrix.flags.f_contiguous and not (spec.store or spec.inputs)
+    steps = (1, len(out)) if by_columns else (len(x), 1)
+    if spec.store:
+        matrix = _narrowed(context, matrix, "matvec", numbers=spec.store)
+    pattern = flat(matrix.T if by_columns else matrix)
+    values = flat(_narrowed(context, matrix, "matvec")) if spec.inputs else pattern
+    context.skip(1)  # Rounding the matrix has its turn in the stream.
+    unit = context.unit(spec)
+    dense_product(unit, pattern, values, values is pattern, steps, is_rounded, x, out)
+    return unit
 
 
 def matmul(context: Context, A: Any, B: Any, start: Any = None) -> Any:
@@ -148,9 +160,11 @@ def _checked(context: Context, name: str, A: Any) -> Any:
     return A
 
 
-def _narrowed(context: Context, x: FloatArray, name: str, locate: Any = None) -> FloatArray:
-    """x through in=."""
-    if (numbers := context.spec.inputs) is None:
+def _narrowed(
+    context: Context, x: FloatArray, name: str, locate: Any = None, numbers: Any = None
+) -> FloatArray:
+    """x rounded to `numbers`, by default those of in=."""
+    if (numbers := numbers or context.spec.inputs) is None:
         return x
     unit = context.unit(storage.element_spec(numbers))
     rounded = storage.round_array(unit, numbers, x)

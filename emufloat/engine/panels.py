@@ -80,17 +80,26 @@ def _with_entry(
 
 @compiled
 def dense_product(
-    unit: Array, matrix: Array, steps: tuple[int, int], is_rounded: bool, x: Array, out: Array
+    unit: Array,
+    pattern: Array,
+    values: Array,
+    same: bool,
+    steps: tuple[int, int],
+    is_rounded: bool,
+    x: Array,
+    out: Array,
 ) -> None:
-    """out = matrix @ x by recursive sums, where x is already rounded.
+    """out = values @ x by recursive sums, where x is already rounded.
 
-    Entry (i, j) is at i * steps[0] + j * steps[1].
+    Entry (i, j) is at i * steps[0] + j * steps[1]. It takes part unless it is zero in `pattern`,
+    which may be the `same` array.
     """
     count = len(out)
     for row in range(0, count, LANES):
         total, place = filled(0.0), _first_places(row, count)
         for column in range(len(x)):
-            entry = _column(matrix, row, count, steps[0], column * steps[1])
-            a = entry if is_rounded else op.rounded(unit, entry, place)
+            entry = _column(pattern, row, count, steps[0], column * steps[1])
+            a = entry if same else _column(values, row, count, steps[0], column * steps[1])
+            a = a if is_rounded else op.rounded(unit, a, place)
             total, place = _with_entry(unit, total, entry, a, load_row(x, column, 1), place)
         store_within(out, row, count, op.narrowed(unit, total, place + RESULT))

@@ -193,3 +193,21 @@ def test_raising_names_the_entry(spec, where, message):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(Arithmetic("fp16"))
+
+
+@pytest.mark.parametrize("store", ["", ":store=e4m3fn", ":store=mxfp4", ":store=nvfp4"])
+@pytest.mark.parametrize("inputs", ["", ":in=e2m1fn", ":in=fp16", ":in=mxint8", ":in=nvfp4"])
+@pytest.mark.parametrize("base", ["fp16", "bf16:down:fma", "fp32:stochastic"])
+def test_a_narrowed_dense_matrix_gives_the_bits_and_events_of_a_sparse_one(base, inputs, store):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((13, 70)) * 4.0 ** rng.integers(-9, 3, (13, 70))
+    A *= rng.random(A.shape) < 0.7
+    # A row that vanishes but may still take part, a spoilt block, and an empty row.
+    A[0], A[1, 40], A[2] = -1e-30, np.inf, 0
+    finite = rng.standard_normal(70)
+    for x in (finite, abs(finite), np.append(finite[1:], np.inf)):
+        for dense in (A, np.asfortranarray(A)):
+            one, other = (Arithmetic(base + inputs + store, seed=0, count=True) for _ in range(2))
+            expected = other.matvec(scipy.sparse.csr_array(A), x)
+            assert same_bits(one.matvec(dense, x), expected).all()
+            assert one.events == other.events
