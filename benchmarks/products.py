@@ -45,12 +45,15 @@ def rows() -> Iterator[Row]:
     native = partial(np.einsum, "ij,j->i", A, v)
     emulated = (partial(matmul, emufloat.array(A, s), emufloat.array(v, s)) for s in _FIELDS)
     pairs = [best_times(ours, native, rounds=30) for ours in emulated]
-    yield at_most("`A @ v`, dense, 2000² (the same)", "`np.einsum` in fp64", _worst(pairs), 3)
+    yield at_most("`A @ v`, dense, 2000² (worst of those)", "`np.einsum` in fp64", _worst(pairs), 3)
+    narrow = (emufloat.array(x, "fp32:in=fp16") for x in (A, v))
+    times = best_times(partial(matmul, *narrow), native, rounds=10)
+    yield at_most("that in `fp32:in=fp16`, which rounds A anew", "`np.einsum` in fp64", times)
 
     A, v = _laplacian(316), _normal(316**2)
     stored = (partial(on.matvec, on.store(A), v) for on in map(Arithmetic, _FIELDS))
     pairs = [best_times(ours, partial(matmul, A, v), rounds=200) for ours in stored]
-    yield at_most("`matvec`, stored, `poisson2d:316` (the same)", "SciPy", _worst(pairs), 2)
+    yield at_most("`matvec`, stored, `poisson2d:316` (worst of those)", "SciPy", _worst(pairs), 2)
 
     A, pairs = _normal(256, 256), []
     for spec in _TENSOR_CORES:
