@@ -99,7 +99,7 @@ def _named(values: pd.Index, speeds: pd.DataFrame, is_precision: bool) -> str:
     is_stretch = len(values) > 4 and places[-1] - places[0] == len(values) - 1
     if is_precision and is_stretch and len(set(map(unit_roundoff, values))) == len(values):
         return f"{values[0]} down to {values[-1]}"
-    return listed(values.tolist(), 8)
+    return listed(values.tolist(), _MOST_VALUES)
 
 
 def _speed(speeds: pd.DataFrame) -> list[str]:
@@ -111,7 +111,9 @@ def _speed(speeds: pd.DataFrame) -> list[str]:
         return []
     common = contenders.dropna()
     fastest, *slower = _alike(common.median(), _LIKE_COUNTS if len(common) > 1 else 1)
-    over = f" (medians over the {len(common)} settings where each gets there)" * (len(common) > 1)
+    over = f" (medians over the {len(common)} settings where each gets there)"
+    if len(common) == 1:
+        over = " (in the one setting where each gets there)" * (len(speeds) > 1)
     steps = f"{span(fastest, ',.0f')} iteration{'s' * int(fastest.max() != 1)}"
     if not slower:
         return [f"Those that get there are equally fast, at {steps}{over}."]
@@ -163,6 +165,6 @@ def _earliest_switch(
     if not medians.max() > 0:
         return []
     return [
-        f"Of the schedules that always get there, {medians.idxmax()} switches soonest: "
-        f"{medians.max():.0%} of its iterations come after the switch."
+        f"Of the schedules that {'always ' * (len(speeds) > 1)}get there, {medians.idxmax()} "
+        f"switches soonest: {medians.max():.0%} of its iterations come after the switch."
     ]

@@ -17,7 +17,15 @@ from studies.reports.figures.style import TITLES
 from studies.reports.outcomes import SPEED, failure_of, in_words, on_target, values_along, verdict
 from studies.reports.page import Explorer
 from studies.store.study_files import ProblemEntry, Study
-from studies.sweeps.tables import History, Results, axes_of, precision_axes, varying_axes
+from studies.sweeps.axes import SOLVER_OPTIONS
+from studies.sweeps.tables import (
+    History,
+    Results,
+    axes_of,
+    precision_axes,
+    switches_of,
+    varying_axes,
+)
 
 _CURVES = ("backward_error", "forward_error", "updated_residual")
 # A large sweep's runs share the first number of points, within the limits for one run.
@@ -68,6 +76,16 @@ def _problem_words(entry: ProblemEntry) -> list[str]:
     return [source, *(word for pair in files if pair[1] for word in pair)]
 
 
+def _option_words(name: str, value: Any) -> list[str]:
+    if name == "scaling":
+        return ["--scaling"] * bool(value)
+    if pd.isna(value):
+        return []
+    if name in ("left", "right", "working", "precond", *SOLVER_OPTIONS):
+        return [f"--{name.replace('_', '-')}", str(value)]
+    return ["--line", f"{name}={value}"]
+
+
 def commands(table: pd.DataFrame, study: Study) -> list[str]:
     """For each run, the command that makes it again from within the study's folder."""
     own_variants = study.stored_variants
@@ -88,8 +106,8 @@ def commands(table: pd.DataFrame, study: Study) -> list[str]:
 
     def command(number: int, row: dict[Any, Any]) -> str:
         first, names = start(number, row.get("variant", "split"))
-        options = (shlex.quote(f"{name}={in_words(name, row[name])}") for name in names)
-        return " --line ".join([first, *options])
+        words = (word for name in names for word in _option_words(name, row[name]))
+        return " ".join([first, *map(shlex.quote, words)])
 
     return list(map(command, numbers, table[["status", *axes]].to_dict("records")))
 
@@ -126,6 +144,9 @@ def explorer_of(
         "limitedBy": _coded(table["limited_by"]),
         "onTarget": on_target(table).astype(int).tolist(),
         "diagnosis": _coded(diagnoses),
+        "switches": [
+            switches_of(row) for row in table.filter(["status", "switches"]).to_dict("records")
+        ],
         "commands": commands(table, study),
         "curveTitles": [TITLES[name] for name in _CURVES],
         "stepsPerDecade": _STEPS_PER_DECADE,

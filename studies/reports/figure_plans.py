@@ -7,13 +7,21 @@ import pandas as pd
 from emufloat.naming import unknown_name
 from solvers.batches import MEASURES
 from studies.reports.figures.canvas import checked_limits, colour_map
+from studies.reports.figures.curves import default_panels
 from studies.reports.figures.heatmaps import MAX_PANELS, layout_of
 from studies.reports.outcomes import SPEED
 from studies.store.figure_entries import FigureEntry
 from studies.store.study_files import Study
-from studies.sweeps.tables import BOUND_COLUMNS, OUTCOMES, axes_of, is_text, precision_axes
+from studies.sweeps.tables import (
+    BOUND_COLUMNS,
+    OUTCOMES,
+    axes_of,
+    is_text,
+    precision_axes,
+    varying_axes,
+)
 
-_MOST_CURVES = 32
+_MOST_CURVES, _CURVES_IN_A_PANEL = 32, 12
 
 
 def figures_of(study: Study, runs: pd.DataFrame, has_solution: bool = True) -> list[FigureEntry]:
@@ -34,7 +42,18 @@ def figures_of(study: Study, runs: pd.DataFrame, has_solution: bool = True) -> l
             where[name] = [None if pd.isna(value) else value for value in first.tolist()]
             shown = shown[shown[name].isin(first)]
     figures = [FigureEntry(kind="heatmap", measure=measure, where=where) for measure in measures]
-    return figures + [FigureEntry(kind="convergence")] * (len(runs) <= _MOST_CURVES)
+    if len(runs) <= _MOST_CURVES:
+        figures.append(FigureEntry(kind="convergence", panels=_curve_panels(runs)))
+    return figures
+
+
+def _curve_panels(runs: pd.DataFrame) -> str | None:
+    """Many curves in one panel are a tangle, so a short axis shares them out."""
+    axes = [name for name in varying_axes(runs) if name != "seed"]
+    if len(axes) < 2 or len(runs[axes].drop_duplicates()) <= _CURVES_IN_A_PANEL:
+        return None
+    short = (name for name in axes if runs[name].nunique(dropna=False) <= 4)
+    return default_panels(runs) or next(short, None)
 
 
 def selected(runs: pd.DataFrame, figure: FigureEntry) -> pd.DataFrame:

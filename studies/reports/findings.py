@@ -1,6 +1,6 @@
 """What a table of runs says, in sentences; and its summary over seeds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ _FAILURES = {
     "overflow": "failed through overflow",
     "indefinite": "met a matrix that is not positive definite",
     "precision": "failed for lack of precision",
-    "operator": "failed through an operator",
+    "operator": "met an A or M that is not symmetric, or an operator whose result is not finite",
     "singular": "met a singular system that has no solution",
     "tolerance": "missed an rtol that fp64 does not reach either",
     "attained": "levelled off without meeting rtol, or without progress",
@@ -53,6 +53,11 @@ def findings(table: pd.DataFrame, sizes: dict[str, int], target: float) -> list[
     return sentences
 
 
+def _subject(row: Any, names: Sequence[str]) -> str:
+    """A problem, a variant, or a variant on a problem."""
+    return " on ".join(row[name] for name in reversed(names))
+
+
 def _successes(table: pd.DataFrame) -> Iterator[str]:
     """For each problem and variant, how far its successes got, or that it has none."""
     axes = varying_axes(table)
@@ -64,8 +69,8 @@ def _successes(table: pd.DataFrame) -> Iterator[str]:
         rows, errors = group[~failed(group)], group[_ERROR][~failed(group)]
         subject = "They" if len(rows) > 1 else "It"
         if split_by:
-            share = f"{len(rows):,} of {len(group):,} succeeded, and" * (len(group) > 1)
-            subject = f"For {describe(rows.iloc[0], split_by)}, {share or 'the run'}"
+            share = f"{len(rows):,} of {len(group):,} runs succeeded, and" * (len(group) > 1)
+            subject = f"For {_subject(rows.iloc[0], split_by)}, {share or 'the run'}"
         sentence = f"{subject} reached a backward error of {span(errors, '.0e')}."
         if others and errors.max() > 100 * max(errors.min(), 1e-17):
             sentence += f" The least accurate has {describe(rows.loc[errors.idxmax()], others)}."
@@ -80,7 +85,7 @@ def _successes(table: pd.DataFrame) -> Iterator[str]:
             .groupby([rest[name] for name in names])
             .transform("all")
         )
-        lost = [describe(row, names) for row in rest[is_lost].to_dict("records")]
+        lost = [_subject(row, names) for row in rest[is_lost].to_dict("records")]
         if lost:
             yield f"Every run failed for {'; '.join(dict.fromkeys(lost))}."
         rest = rest[~is_lost]

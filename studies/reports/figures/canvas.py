@@ -78,7 +78,8 @@ def line_styles(count: int, cmap: Any) -> list[dict[str, Any]]:
         {
             "color": ink(),
             "linestyle": _DASHES[i % 4],
-            "marker": MARKERS[(i // 4 - 1) % 8] if i >= 4 else "",
+            # Dashes alone are lost in a jagged curve.
+            "marker": MARKERS[(i - 1 + i // 8) % 8] if i else "",
             **cycle[i % len(cycle)],
         }
         for i in range(count)
@@ -125,7 +126,7 @@ class Canvas:
         advice: str = "",
     ) -> None:
         """`rigid` keeps the columns whatever the size, and `margin` is room at the side."""
-        self.given, self.grows = ax, False
+        self.given, self.grows, self.grid = ax, False, (1, 1)
         self.axes: list[Any] = axes_in(ax)
         if self.axes:
             if figsize is not None:
@@ -162,9 +163,9 @@ class Canvas:
 
         if not (self.grows or rigid):
             columns = max(range(1, count + 1), key=zoom)
-        self.panel = shares(columns)
+        self.panel, self.grid = shares(columns), (math.ceil(count / columns), columns)
         self.figure = plt.figure(figsize=figsize, layout="constrained", FigureClass=Figure)
-        grid = self.figure.add_gridspec(math.ceil(count / columns), columns)
+        grid = self.figure.add_gridspec(*self.grid)
         self.axes = [self.figure.add_subplot(grid[number]) for number in range(count)]
 
     def title(self, ax: Axes, text: str) -> None:
@@ -172,7 +173,7 @@ class Canvas:
             ax.set_title(literal(text, letters_in(self.panel[0] - 0.6, points("axes.titlesize"))))
 
     def label_side(self, ax: Axes, text: str) -> None:
-        letters = letters_in(0.85 * self.panel[1] - 0.4, points("axes.labelsize"))
+        letters = letters_in(0.8 * self.panel[1] - 0.4, points("axes.labelsize"))
         ax.set_ylabel(literal(text, letters))
 
     def legend(self, entries: Mapping[str, Any], inside: bool = True) -> None:

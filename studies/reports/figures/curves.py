@@ -266,11 +266,15 @@ def _draw_run(
     lone = {"marker": style["marker"] or "."} if len(k) == 1 else {}
     ax.plot(k, values, markevery=(step // 2, step), **_sized(style | lone))
     marks: dict[str, Line2D] = {}
-    plain = {"linestyle": "none", "color": ink(), "markersize": 7, "zorder": 5}
+    plain: Style = {"linestyle": "none", "color": ink(), "markersize": 7, "zorder": 5}
     # A switch may come in the step that broke down, which has no iterate.
     if at := [step for step in switches if len(k)]:
         levels = np.exp(np.interp(at, k, np.log(values)))
-        (marks[_SWITCH],) = ax.plot(at, levels, marker="o", markerfacecolor="none", **plain)
+        ring: Style = plain | {"marker": "o", "markerfacecolor": "none"}
+        # Curves coincide up to their switches, so only the colour in a ring tells whose it is.
+        inside = {"markerfacecolor": style["color"], "markeredgecolor": ink(), "markeredgewidth": 1}
+        ax.plot(at, levels, **ring | inside)
+        marks[_SWITCH] = Line2D([], [], **ring)
     if is_failed and len(k):
         (marks[_FAILURE],) = ax.plot(k[-1], values[-1], marker="x", **plain)
     for mark in marks.values():

@@ -13,7 +13,13 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from studies.reports.figures.canvas import Canvas, checked_limits, colour_map
 from studies.reports.figures.cells import cells_of, draw_cells, draw_outline
-from studies.reports.figures.lettering import SMALLEST_FONT, letters_in, literal, points
+from studies.reports.figures.lettering import (
+    LETTER_WIDTH,
+    SMALLEST_FONT,
+    letters_in,
+    literal,
+    points,
+)
 from studies.reports.figures.style import OUTLINE, ROUNDOFFS, TITLES, panels_of, require_columns
 from studies.reports.outcomes import in_words, values_along
 from studies.sweeps.tables import axes_of, describe, precision_axes, unit_roundoff, varying_axes
@@ -70,20 +76,23 @@ class _Side:
     def widest(self, letters: int) -> int:
         return max(len(line) for word in self.words for line in literal(word, letters).split("\n"))
 
-    def label(self, axis: Any, inches: float) -> None:
-        """Write as much along a side of this length as there is room for."""
+    def label(self, axis: Any, inches: float, depth: float) -> float:
+        """Write as much as fits a side so long, with so much room beside it. Give the room used."""
         is_x = axis.axis_name == "x"
-        font, cell = points(f"{axis.axis_name}tick.labelsize"), inches / len(self.values)
-        if len(self.values) <= _MOST_CELLS_WITH_VALUES and 72 * cell < 1.25 * font:
-            font = max(72 * cell / 1.25, min(font, SMALLEST_FONT))  # Rather small than left out.
-            axis.set_tick_params(labelsize=font)
-        letters, lines = letters_in(cell, font), 72 * cell / (1.25 * font)
-        upright = is_x and self.widest(letters) > letters
+        usual, cell = points(f"{axis.axis_name}tick.labelsize"), inches / len(self.values)
+        upright = is_x and self.widest(letters_in(cell, usual)) > letters_in(cell, usual)
         along = is_x and not upright
-        labels = [
-            literal(word, letters if along else 16 if lines >= 2 else 99) for word in self.words
-        ]
+        wrap = letters_in(cell, usual) if along else 16 if 72 * cell >= 2.5 * usual else 99
+        labels = [literal(word, wrap) for word in self.words]
         tallest = 1 + max(label.count("\n") for label in labels)
+        fitting = [] if along else [72 * depth / (LETTER_WIDTH * max(1, self.widest(wrap)))]
+        # Only from a long series can a reader tell the values that are left out.
+        is_series = self.roundoffs or not isinstance(self.values[0], str)
+        if not (is_series and len(self.values) > _MOST_CELLS_WITH_VALUES):
+            fitting.append(72 * cell / 1.25)
+        font = min(usual, max(min(fitting, default=usual), SMALLEST_FONT))
+        axis.set_tick_params(labelsize=font)
+        letters, lines = letters_in(cell, font), 72 * cell / (1.25 * font)
         title = literal(self.name or "")
         if self.roundoffs and (letters >= 7 if along else lines >= tallest + 1):
             labels = [f"{label}\n{u}" for label, u in zip(labels, self.roundoffs, strict=True)]
@@ -93,6 +102,7 @@ class _Side:
         axis.set_minor_locator(NullLocator())
         axis.set_tick_params(length=0)
         axis.set_label_text(title)
+        return font / 72 * (1.25 * tallest if along else LETTER_WIDTH * self.widest(wrap))
 
 
 def heatmap(
@@ -182,14 +192,33 @@ def heatmap(
     legend = dict(sorted(legend.items()))
     if outline:
         legend[outline.replace("_", " ")] = Line2D([], [], color=OUTLINE, linewidth=2)
-    spare = size[1] - height + (0 if canvas.grows else 0.12 * len(legend))
-    for one in canvas.axes:
-        across.label(one.xaxis, max(canvas.panel[0] - side, 0.5))
-        down.label(one.yaxis, max(canvas.panel[1] - spare, 0.5))
+    if canvas.grows:
+        for one in canvas.axes:
+            across.label(one.xaxis, max(canvas.panel[0] - side, 0.5), np.inf)
+            down.label(one.yaxis, max(canvas.panel[1] - size[1] + height, 0.5), np.inf)
+    else:
+        _label_tightly(canvas, across, down, side, 0.25 * bool(panel_axes), 0.12 * len(legend))
     if cbar and values.notna().any():
         _add_bar(canvas, scale, measure)
     canvas.legend(legend, inside=False)
     return canvas.finished()
+
+
+def _label_tightly(
+    canvas: Canvas, across: _Side, down: _Side, side: float, title: float, legend: float
+) -> None:
+    """In a figure of a given size, panels share their labels, which get a third of it at most."""
+    rows, columns = canvas.grid
+    width, height = canvas.panel[0] * columns, canvas.panel[1] * rows
+    side = min(side, max(_LABELS, 0.35 + width / 3))
+    for number, one in enumerate(canvas.axes):
+        below = across.label(one.xaxis, max((width - side) / columns, 0.3), height / 4)
+        below = max(below + 0.4, _LABELS) + legend
+        down.label(one.yaxis, max((height - below) / rows - title, 0.3), width / 3)
+        if canvas.given is None and number % columns:
+            one.set(yticks=[], ylabel="")
+        if canvas.given is None and number + columns < len(canvas.axes):
+            one.set(xticks=[], xlabel="")
 
 
 def _norm(values: pd.Series, vmin: float | None, vmax: float | None) -> LogNorm:

@@ -21,10 +21,10 @@ const read = (column, run) => column.values[column.codes[run]];
 const plain = text => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const brief = (text, most) => plain(text.length > most ? `${text.slice(0, most / 2)}…${text.slice(-most / 2)}` : text);
 
-function written(measure, run) {
+function written(measure, run, digits = 1) {
   const value = data.measures[measure].values[run];
   if (value === null) return measure === SPEED ? "never" : "n/a";
-  return measure.includes("iteration") ? String(value) : value.toExponential(1);
+  return measure.includes("iteration") ? String(value) : value.toExponential(digits);
 }
 
 // A run that fails at once is not a fast one, so its count gets no colour.
@@ -94,7 +94,9 @@ function showMap() {
   for (const run of shown) cells[down.codes[run]][across.codes[run]] ??= run;
   const each = make => cells.map(row => row.map(run => run === null ? null : make(run)));
 
-  const width = (part("map").clientWidth - 150) / across.values.length, roomy = width > 52 && down.values.length <= 16;
+  const extent = axis => 7.5 * Math.min(24, axis.values.reduce((most, text) => Math.max(most, text.length), 0));
+  const width = (part("map").clientWidth - 120 - extent(down)) / across.values.length;
+  const roomy = width > 30 && down.values.length <= 16;
   const bar = colourBar(choice.measure);
   const text = each(run => [written(choice.measure, run), read(data.failure, run)].filter(Boolean).join("<br>"));
   const base = {type: "heatmap", xgap: 1, ygap: 1, hoverongaps: false, hoverinfo: "skip"};
@@ -110,8 +112,9 @@ function showMap() {
   const placed = cells.flat().filter(run => run !== null);
   if (roomy) {
     const isDark = run => colour(run) !== null && colour(run) < bar.zmin + 0.55 * (bar.zmax - bar.zmin);
-    const textfont = {size: 12, color: placed.map(run => isDark(run) ? "white" : "black")};
-    traces.push({...at(placed), mode: "text", showlegend: false, textfont, text: placed.map(run => text[down.codes[run]][across.codes[run]])});
+    const textfont = {size: width > 50 ? 12 : 10, color: placed.map(run => isDark(run) ? "white" : "black")};
+    const label = run => width > 64 ? text[down.codes[run]][across.codes[run]] : written(choice.measure, run, width > 50 ? 1 : 0);
+    traces.push({...at(placed), mode: "text", showlegend: false, textfont, text: placed.map(label)});
   }
   data.failure.values.forEach((failure, code) => [0, 1].forEach(late => {
     const group = placed.filter(run => data.failure.codes[run] === code && data.onTarget[run] === late);
@@ -125,8 +128,7 @@ function showMap() {
     const ticktext = tickvals.map(i => brief(axis.values[i], 24));
     return {title: {text: plain(name), standoff: 6}, tickvals, ticktext, automargin: true, showgrid: false, zeroline: false, fixedrange: true};
   };
-  const longest = 7.5 * Math.min(24, across.values.reduce((most, text) => Math.max(most, text.length), 0));
-  const upright = longest > width;
+  const longest = extent(across), upright = longest > width;
   const [x, y] = [across.codes[current], down.codes[current]];
   return Plotly.react(part("map"), traces, {
     ...LAYOUT,
@@ -145,6 +147,7 @@ function showRun() {
   part("outcome").textContent = [
     `Status: ${read(data.status, current)} (${data.verdicts[data.failure.codes[current]]?.[data.onTarget[current]] ?? "a success"}).`, ...facts,
     limit ? `Line ${limit} sets its level.` : "",
+    ...Object.entries(data.switches[current]).map(([line, steps]) => `Line ${line} switches at step ${steps.join(" and ")}.`),
   ].join(" ");
   part("diagnosis").hidden = !failure;
   part("diagnosis").textContent = read(data.diagnosis, current) ?? (failure && "No diagnosis is stored for it. The command below gives one, if there is a fault.");
@@ -159,8 +162,11 @@ function showRun() {
   const decades = some => some.flat().filter(y => y !== null).map(y => y / data.stepsPerDecade);
   const all = decades(curves), floor = Math.max(Math.min(...all), Math.min(0, ...decades(curves.slice(0, 2))) - 4);
   const range = all.length ? [floor - 0.5, Math.max(...all) + 0.5] : [-1, 1];
+  const shapes = [...new Set(Object.values(data.switches[current]).flat())].map((step, i) => ({
+    type: "line", x0: step, x1: step, yref: "paper", y0: 0, y1: 1, line: {color: "#666", width: 1}, name: "Switch", showlegend: !i,
+  }));
   return Plotly.react(part("curves"), traces, {
-    ...LAYOUT, height: 340,
+    ...LAYOUT, height: 340, shapes,
     xaxis: {title: {text: "Iteration"}, automargin: true, fixedrange: true},
     yaxis: {type: "log", exponentformat: "power", automargin: true, fixedrange: true, range},
   }, CONFIG);

@@ -1,10 +1,15 @@
 """What the findings say of tables whose answers are plain."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import studies
 from studies.reports.findings import findings, seed_summary
 
 NEVER = np.nan
@@ -49,8 +54,32 @@ def test_whatever_never_succeeds_is_named():
     table["success"] = [True, True, False, True, False, False]
     table["cause"] = table["success"].map({False: "a new cause"})
     text = said(table)
-    assert "Every run failed for pipelined.\nEvery run failed for b, saad." in text
+    assert "Every run failed for pipelined.\nEvery run failed for saad on b." in text
     assert "3 runs failed with the cause “a new cause”" in text
+
+
+@pytest.mark.filterwarnings("ignore:problem has no known solution")
+@pytest.mark.parametrize(
+    ("A", "M", "rtol", "words"),
+    [
+        (
+            np.diag([3.0, 2, 1]),
+            [[1, -0.9, 0], [0.9, 1, 0], [0, 0, 1]],
+            1e-12,
+            "M that is not symmetric",
+        ),
+        (np.diag([3.0, 2, 0]), None, None, "a singular system"),
+        (np.diag([3.0, 7, 11]) + 0.1, None, 1e-30, "an rtol that fp64 does not reach"),
+    ],
+)
+def test_a_fault_that_is_in_no_line_reaches_the_report(A, M, rtol, words):
+    problem = studies.Problem(A, np.ones(3), M=M)
+    precond = "none" if M is None else "own"
+    studies.sweep(problem, r="fp64,t50", precond=precond, rtol=rtol, maxiter=40, out="out")
+    report = Path("out/report.html").read_text("utf-8")
+    (finding,) = re.findall(r"<li>2 runs (?:met|missed) .*", report)
+    assert words in finding
+    assert not re.search(r"\bNone\b", report.partition("<script")[0])
 
 
 def test_the_line_that_holds_runs_back_is_named():
@@ -68,7 +97,8 @@ def test_variants_are_ranked_by_what_they_stand_and_by_speed():
     )
     assert "Low precision does the least harm to split and saad." in text
     assert (
-        "The fastest is pipelined, at 20 iterations, against 30 with split; 40 with saad." in text
+        "The fastest is pipelined, at 20 iterations, against 30 with split; 40 with saad (in"
+        in text
     )
 
 
@@ -76,7 +106,8 @@ def test_a_value_is_not_called_fast_for_missing_the_hard_runs():
     table = table_of(
         [10, 900, 12, NEVER], precond=["ic0"] * 2 + ["jacobi"] * 2, r=["fp64", "t30"] * 2
     )
-    assert "The fastest is ic0, at 10 iterations, against 12 with jacobi." in said(table)
+    text = said(table)
+    assert "The fastest is ic0, at 10 iterations, against 12 with jacobi (in the one set" in text
 
 
 def test_storage_is_set_against_computing():

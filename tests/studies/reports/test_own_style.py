@@ -6,6 +6,8 @@ from functools import cache
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 import seaborn as sns
 from matplotlib.colors import same_color
@@ -13,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import studies
-from tests.systems import solve
+from tests.systems import VARIANTS, solve
 
 
 @cache
@@ -76,12 +78,42 @@ def test_it_is_legible_in_one_column(draw, on_axes):
     else:
         figure = draw(figsize=(3.4, 2.8))
     assert isinstance(figure, Figure) and figure.get_size_inches().tolist() == [3.4, 2.8]
+    assert_legible(figure)
+
+
+STORED = ["fp64", "fp32", "fp16", "bf16", "fp32:store=fp16", "fp64:store=mxfp4"]
+STORED += [f"fp64:store={name}" for name in ("fp32", "fp16", "bf16", "e4m3fn")]
+TENSOR_CORES = ["fp32", "fp32:in=tf32:tc=a100", "fp32:in=bf16:tc=h100"]
+
+
+@pytest.mark.parametrize(
+    "axes",
+    [
+        {"problem": ["poisson2d:24", "494_bus"], "apply": STORED, "scaling": [False, True]},
+        {"matvec": ["fp64", "fp64/fp32@1e-4", "fp64/fp32@1e-6/fp16@1e-10", "fp16/fp64@20"]},
+        {"variant": VARIANTS, "matvec": TENSOR_CORES},
+        {"variant": VARIANTS[:4], "left": STORED[:4], "right": STORED[:4]},
+    ],
+    ids=["storage", "schedules", "variants", "panels"],
+)
+def test_a_heatmap_with_long_names_shows_them_all_in_one_column(axes):
+    table = pd.DataFrame(itertools.product(*axes.values()), columns=list(axes))
+    table = table.assign(status="attained", backward_error=np.logspace(-16, -4, len(table)))
+    figure = studies.heatmap(table, figsize=(3.4, 3.4))
+    shown = {text.get_text().replace("\n", "") for text in assert_legible(figure)}
+    for name in set(axes) - {"scaling"}:
+        assert all(any(text.startswith(value) for text in shown) for value in axes[name])
+    assert min(figure.axes[0].bbox.size) > 0.5 * figure.dpi
+
+
+def assert_legible(figure):
     boxes = lettering(figure)
     assert len(boxes) > 10 and min(text.get_fontsize() for text in boxes) >= 6
     page = figure.bbox.padded(1)
     assert all(page.contains(*box.p0) and page.contains(*box.p1) for box in boxes.values())
     for (a, first), (b, second) in itertools.combinations(boxes.items(), 2):
         assert not first.padded(-1).overlaps(second.padded(-1)), (a, b)
+    return boxes
 
 
 @each_figure
@@ -98,6 +130,8 @@ def test_curves_differ_in_grey(count):
         (str(c._unscaled_dash_pattern), c.get_marker()) for c in lines if len(c.get_xydata()) > 2
     }
     assert len(looks) == count
+    # A jagged curve hides its dashes.
+    assert len({marker for _, marker in looks}) >= 4
 
 
 @each_figure

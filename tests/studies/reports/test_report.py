@@ -20,6 +20,20 @@ from studies.sweeps.tables import Results
 from tests.systems import problem
 
 NASTY = '=1+1 <script>document.title="run"</script> $x_\\y$ & 100% ../é'
+STEEPEST_DESCENT = """
+from solvers import Variant
+
+def start(on, v, A, M):
+    v.r = on.r0(v.b - A @ v.x)
+
+def step(on, v, A, M):
+    v.w = on.slope(A @ v.r)
+    v.alpha = on.alpha((v.r @ v.r) / (v.r @ v.w))
+    v.x = on.x(v.x + v.alpha * v.r)
+    v.r = on.r(v.r - v.alpha * v.w)
+
+descent = Variant(start, step, name="descent")
+"""
 
 
 @pytest.fixture(scope="module")
@@ -120,6 +134,10 @@ def test_the_report_can_be_read_on_a_phone(browser, folder):
     zooms = page.run("return [...document.images].map(i => i.width / i.naturalWidth)")
     assert min(zooms) * 8.5 * 150 / 72 >= 8
     assert page.all("#explorer-map .nsewdrag")[0].rect["width"] > 200
+    lines = page.run(
+        "return [...document.querySelectorAll('.whole')].map(n => n.getClientRects().length)"
+    )
+    assert set(lines) == {1}
 
 
 def test_from_a_cell_to_its_runs_curves_diagnosis_and_command(browser, folder, cli, monkeypatch):
@@ -179,6 +197,21 @@ def test_every_command_makes_its_run_again(cli, monkeypatch):
             run.iterations,
             run.backward_error,
         )
+
+
+def test_a_users_variant_with_a_schedule_needs_only_its_folder(browser, cli, monkeypatch):
+    Path("mine.py").write_text(STEEPEST_DESCENT)
+    cli("sweep poisson2d:3 --variant mine.py:descent --line slope=fp64,fp64/fp32@5 --out out")
+    Path("mine.py").unlink()
+    page, table = Page(browser, Path("out"), 420), studies.load_results("out").table
+    page.choose("axis slope", "fp64/fp32@5")
+    assert "Line slope switches at step 5." in page.texts("#explorer-outcome")[0]
+    (switch,) = page.run("return document.getElementById('explorer-curves').layout.shapes")
+    assert switch["x0"] == switch["x1"] == 5
+    (command,) = page.texts("#explorer-command")
+    monkeypatch.chdir("out")
+    again = json.loads(cli("", *shlex.split(command)[1:], "--json").out)
+    assert again["backward_error"] == table["backward_error"][1] != table["backward_error"][0]
 
 
 def test_the_explorer_of_a_large_sweep_stays_small(folder):
