@@ -9,7 +9,9 @@ from studies.reports.outcomes import SPEED, in_words, values_along
 from studies.reports.wording import counted, listed, span
 from studies.sweeps.tables import failed, precision_axes, switches_of, unit_roundoff, varying_axes
 
-_MOST_AXES, _MOST_VALUES = 4, 12
+_MOST_AXES, _MOST_PARTS = 4, 8
+# Beyond so many values, a finding tells only their ends. A series needs its middle less.
+_MOST_VALUES, _MOST_IN_A_SERIES = 20, 12
 _ERROR = "least_backward_error"
 # Errors, and medians of iterations, within these factors count as alike.
 _LIKE_ERRORS, _LIKE_COUNTS = 3, 1.03
@@ -42,7 +44,9 @@ def comparisons(table: pd.DataFrame, target: float) -> Iterator[str]:
         if cells.empty:
             continue
         speeds, errors = (cells[key][list(words.values())] for key in ("count", "error"))
-        standings = _standings(speeds, errors)
+        is_series = name in precisions and _is_series(speeds.columns)
+        in_brief = len(words) > (_MOST_IN_A_SERIES if is_series else _MOST_VALUES)
+        standings = _standings(speeds, errors, in_brief)
         sentences = [f"By {name}: {_reach(standings, speeds, goal, name in precisions)}."]
         if name == "variant" and is_low:
             sentences.append(
@@ -50,10 +54,14 @@ def comparisons(table: pd.DataFrame, target: float) -> Iterator[str]:
                 if len(standings) > 1
                 else "None stands low precision clearly better than another."
             )
-        sentences += [*_speed(speeds), *_storage(speeds)]
+        sentences += [*_speed(speeds, in_brief), *_storage(speeds)]
         if "switches" in table and name in precisions:
             sentences += _earliest_switch(table[counts.notna()], counts, name, speeds)
         yield " ".join(sentences)
+
+
+def _is_series(precisions: pd.Index) -> bool:
+    return len(set(map(unit_roundoff, precisions))) == len(precisions)
 
 
 def _alike(values: pd.Series, factor: float) -> list[pd.Series]:
@@ -66,11 +74,11 @@ def _alike(values: pd.Series, factor: float) -> list[pd.Series]:
     return groups
 
 
-def _standings(speeds: pd.DataFrame, errors: pd.DataFrame) -> list[pd.Series]:
+def _standings(speeds: pd.DataFrame, errors: pd.DataFrame, in_brief: bool) -> list[pd.Series]:
     """Groups of values, best first: by how often they get there, then by their errors if not."""
     logarithms = np.log(errors.where(speeds.isna()).clip(lower=1e-300))
     reached, levels = speeds.count(), np.exp(logarithms.mean())
-    factor = _LIKE_ERRORS if len(levels) <= _MOST_VALUES else np.inf
+    factor = np.inf if in_brief else _LIKE_ERRORS
     counts = sorted(set(reached), reverse=True)
     return [group for count in counts for group in _alike(levels[reached == count], factor)]
 
@@ -89,7 +97,7 @@ def _reach(standings: list[pd.Series], speeds: pd.DataFrame, goal: str, is_preci
             parts.append(f"never with {names} (least error {level})")
         else:
             parts.append(f"in {reached} of {len(speeds)} with {names} (otherwise {level})")
-    parts = parts if len(parts) <= 6 else [*parts[:2], "…", *parts[-2:]]
+    parts = parts if len(parts) <= _MOST_PARTS else [*parts[:2], "…", *parts[-2:]]
     return f"runs reach {goal} {'; '.join(parts)}"
 
 
@@ -97,12 +105,12 @@ def _named(values: pd.Index, speeds: pd.DataFrame, is_precision: bool) -> str:
     """A long stretch of ever coarser precisions goes by its ends."""
     places = speeds.columns.get_indexer(values)
     is_stretch = len(values) > 4 and places[-1] - places[0] == len(values) - 1
-    if is_precision and is_stretch and len(set(map(unit_roundoff, values))) == len(values):
+    if is_precision and is_stretch and _is_series(values):
         return f"{values[0]} down to {values[-1]}"
-    return listed(values.tolist(), _MOST_VALUES)
+    return listed(values.tolist())
 
 
-def _speed(speeds: pd.DataFrame) -> list[str]:
+def _speed(speeds: pd.DataFrame, in_brief: bool) -> list[str]:
     contenders = speeds.dropna(axis=1, how="all")
     # Leave out the values that get there least often, until the rest can be compared.
     while contenders.shape[1] > 1 and contenders.dropna().empty:
@@ -110,26 +118,26 @@ def _speed(speeds: pd.DataFrame) -> list[str]:
     if contenders.shape[1] < 2:
         return []
     common = contenders.dropna()
-    fastest, *slower = _alike(common.median(), _LIKE_COUNTS if len(common) > 1 else 1)
+    fastest, *slower = _alike(common.median().round(), _LIKE_COUNTS)
     over = f" (medians over the {len(common)} settings where each gets there)"
     if len(common) == 1:
         over = " (in the one setting where each gets there)" * (len(speeds) > 1)
     steps = f"{span(fastest, ',.0f')} iteration{'s' * int(fastest.max() != 1)}"
     if not slower:
         return [f"Those that get there are equally fast, at {steps}{over}."]
-    if contenders.shape[1] > _MOST_VALUES:
-        slower = slower[-1:]
+    is_cut = in_brief and len(slower) > 1
+    slower = slower[-1:] if is_cut else slower
     against = [f"{span(group, ',.0f')} with {listed(group.index.tolist(), 4)}" for group in slower]
     return [
         f"The fastest {'is' if len(fastest) == 1 else 'are'} {listed(fastest.index.tolist(), 6)}, "
-        f"at {steps}, against {'up to ' * (contenders.shape[1] > _MOST_VALUES)}"
+        f"at {steps}, against {'up to ' * is_cut}"
         f"{'; '.join(against)}{over}."
     ]
 
 
 def _storage(speeds: pd.DataFrame) -> list[str]:
     """For each format, what storing in it costs, beside computing in it too."""
-    sentences = []
+    sentences, costs = [], []
     for value in speeds:
         stored = value.removeprefix("fp64:store=")
         if stored == value or stored not in speeds:
@@ -142,11 +150,9 @@ def _storage(speeds: pd.DataFrame) -> list[str]:
                 f"{counted(len(pair), 'run')}, and computing in it too in {reached[stored]}."
             )
         elif medians.notna().all():
-            sentences.append(
-                f"Only storing in {stored} takes {counted(medians[value], 'iteration')}, and "
-                f"computing in it too {medians[stored]:,.0f}."
-            )
-    return sentences[:4]
+            costs.append(f"from {medians[value]:,.0f} to {medians[stored]:,.0f} in {stored}")
+    lead = "Computing in a format, rather than only storing in it, takes the iterations"
+    return [f"{lead} {listed(costs)}." for _ in costs[:1]] + sentences
 
 
 def _earliest_switch(

@@ -116,7 +116,8 @@ def draw_cells(
         row, column = cell.Index
         ink = "white" if is_dark[row, column] else "black"
         if cell.failure:
-            hatch = _HATCHES.get(cell.failure, "+") * (1 + 2 * cell.early + (not with_text))
+            # A pattern any sparser than double may miss the legend's sample altogether.
+            hatch = _HATCHES.get(cell.failure, "+") * (4 if cell.early else 2)
             corners = [(column, row), (column + 1, row), (column + 1, row + 1), (column, row + 1)]
             hatched.setdefault((hatch, ink), []).append(corners)
             label = verdict(cell.failure, not cell.early)

@@ -114,7 +114,25 @@ def test_storage_is_set_against_computing():
     values = ["fp64:store=fp16", "fp16", "fp64:store=bf16", "bf16"]
     text = said(table_of([30, NEVER, 35, 70], apply=values))
     assert "Only storing in fp16 gets there in 1 of 1 run, and computing in it too in 0." in text
-    assert "Only storing in bf16 takes 35 iterations, and computing in it too 70." in text
+    assert "rather than only storing in it, takes the iterations from 35 to 70 in bf16." in text
+
+
+def test_no_stored_format_is_left_out():
+    formats = ["fp32", "fp16", "bf16", "e4m3fn", "e5m2"]
+    values = [value for name in formats for value in (f"fp64:store={name}", name)]
+    assert "and from 38 to 39 in e5m2." in said(table_of(range(30, 40), apply=values))
+
+
+def test_counts_that_are_printed_alike_are_called_alike():
+    table = table_of([15, 16, 16, 16], precond=["ic0"] * 2 + ["jacobi"] * 2, r=["fp64", "t30"] * 2)
+    assert "Those that get there are equally fast, at 16 iterations" in said(table).split("\n")[-2]
+
+
+def test_many_arithmetics_that_are_no_series_keep_their_levels():
+    gpus = ["v100", "a100", "a2", "ada", "l40s", "h100", "h200", "b200"]
+    values = [f"{name}:in=fp16:tc={gpu}" for name in ("fp32", "fp16") for gpu in gpus]
+    text = said(table_of([NEVER] * 16, matvec=values, errors=[1e-6] * 8 + [1e-3] * 8))
+    assert "b200 (least error 1e-06); never with fp16:in=fp16:tc=v100," in text
 
 
 def test_a_long_range_of_precisions_goes_by_its_ends():
