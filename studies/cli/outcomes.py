@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from solvers import Result
 from studies.cli.display import print_facts, print_paragraph, print_table, say
 from studies.reports.wording import counted
-from studies.sweeps.tables import varying_axes
+from studies.sweeps.tables import iterations_to_target, varying_axes
 from studies.tuning.answer import Tuning
 from studies.tuning.output import overview
 
@@ -32,7 +32,7 @@ def facts_of(name: str, result: Result, target: float, limited_by: str | None) -
         "precision": result.precision,
         **{key: getattr(result, key) for key in _MEASURES},
         "target": target,
-        "iterations_to_target": result.iterations_to(target),
+        "iterations_to_target": iterations_to_target(result, diagnosis, target),
         "limited_by": limited_by,
         "cause": diagnosis and diagnosis.cause,
         "diagnosis": diagnosis

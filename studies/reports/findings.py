@@ -33,11 +33,12 @@ def findings(table: pd.DataFrame, sizes: dict[str, int], target: float) -> list[
     sentences += _successes(table)
     sentences += _limits(table)
     sentences += _failures(table, target)
+    solvable = table[table["cause"] != "singular"]
     if 1 < len(sizes) <= _MOST_PROBLEMS:
-        for name, rows in table.groupby("problem", sort=False):
+        for name, rows in solvable.groupby("problem", sort=False):
             sentences += [f"On {name}, b{text[1:]}" for text in comparisons(rows, target)]
-    else:
-        sentences += comparisons(table, target)
+    elif len(solvable):
+        sentences += comparisons(solvable, target)
     if later := int((table["backward_error"] > 10 * table[_ERROR]).sum()):
         sentences.append(
             f"In {counted(later, 'run')} the least backward error is far below the one at the best "
@@ -107,6 +108,8 @@ def _failures(table: pd.DataFrame, target: float) -> Iterator[str]:
         if cause == UNKNOWN:
             what = "may have succeeded, which a folder of format version 1 does not tell"
             how = f", at a backward error of {level}"
+        elif cause == "singular":
+            how = ", so a small backward error only means that x has run away"
         elif is_late:
             how = f", but only past the target of {target:g}, at a backward error of {level}"
         elif at_once:

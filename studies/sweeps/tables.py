@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from solvers import Diagnosis, Result
 from solvers.batches import as_schedule, first_at_most
 from solvers.theory import Bounds
 from studies.sweeps.axes import AXES, is_precision
@@ -51,6 +52,11 @@ def with_verdicts(results: Results) -> pd.DataFrame:
     }
     order = sorted(columns, key=lambda name: name in BOUND_COLUMNS)
     return tidy_table({name: columns[name] for name in order})
+
+
+def iterations_to_target(result: Result, diagnosis: Diagnosis | None, target: float) -> int | None:
+    """Where there is no solution, the backward error falls only because x runs away."""
+    return None if diagnosis and diagnosis.cause == "singular" else result.iterations_to(target)
 
 
 def is_text(column: str) -> bool:

@@ -23,7 +23,7 @@ from studies.problems.memory import naming_its_size
 from studies.problems.preconds import build_preconditioner
 from studies.problems.problem import system_of
 from studies.sweeps.plan import Plan, Record, Setup
-from studies.sweeps.tables import BOUND_COLUMNS, DEFAULT_TARGET, switches_text
+from studies.sweeps.tables import BOUND_COLUMNS, DEFAULT_TARGET, iterations_to_target, switches_text
 
 # A task has up to this many batches' worth of runs, so that finished runs can be replaced.
 _MOST_BATCHES = 8
@@ -133,7 +133,7 @@ def perform(
             "relative_residual": result.relative_residual,
             "least_backward_error": result.least_backward_error,
             "limited_by": limited_by,
-            "iterations_to_target": result.iterations_to(task.target),
+            "iterations_to_target": iterations_to_target(result, diagnosis, task.target),
             "switches": switches_text(result.switches),
         }
         if workload.kappas:

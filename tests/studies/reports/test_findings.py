@@ -184,3 +184,13 @@ def test_a_run_whose_success_is_unknown_is_not_called_failed():
     success = pd.array([True, None], "boolean")
     text = said(table_of([9, 9], variant=["split", "saad"], success=success))
     assert "1 run may have succeeded" in text and "failed" not in text
+
+
+def test_an_iterate_that_runs_away_does_not_reach_the_target():
+    free = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1) - np.diag([1, 0, 0, 0, 0, 1])
+    with pytest.warns(UserWarning, match="no known solution"):
+        problem = studies.Problem(free, np.arange(6.0))
+    table = studies.sweep(problem, precond="jacobi,ssor", out="out")
+    assert table["least_backward_error"].min() < 1e-12
+    assert table["iterations_to_target"].isna().all()
+    assert "By precond" not in Path("out/report.html").read_text("utf-8")
