@@ -22,6 +22,10 @@ def comparisons(table: pd.DataFrame, target: float) -> Iterator[str]:
     goal, counts = f"a backward error of {target:g}", table[SPEED]
     if "rtol" in table and (table["rtol"] > 0).all():  # They may stop short of the target.
         goal, counts = "rtol", table["iterations"].mask(failed(table))
+    elif "record_every" in table and (spacing := table["record_every"].max()) > 1:
+        # A run that ends between two records would seem faster than one that goes on.
+        goal += f" (looked for every {spacing:,} iterations)"
+        counts = np.ceil(counts / spacing) * spacing
     axes, precisions = varying_axes(table), precision_axes(table)
     is_low = any((table[name] != "fp64").any() for name in precisions)
     options = ("scaling", "refinements")

@@ -194,3 +194,8 @@ def test_an_iterate_that_runs_away_does_not_reach_the_target():
     assert table["least_backward_error"].min() < 1e-12
     assert table["iterations_to_target"].isna().all()
     assert "By precond" not in Path("out/report.html").read_text("utf-8")
+
+
+def test_counts_are_compared_no_more_finely_than_they_were_recorded():
+    text = said(table_of([4, 10], variant=["split", "saad"], record_every=10))
+    assert "every 10 iterations" in text and "equally fast" in text
