@@ -52,6 +52,7 @@ def print_run(facts: dict[str, Any]) -> None:
     if facts["backward_error"] > 10 * facts["least_backward_error"]:
         backward += f", and {facts['least_backward_error']:.2e} at its least"
     arrival = "is never reached" if reached is None else f"is reached at iteration {reached}"
+    arrival += ", yet the run is no success" * (reached is not None and not facts["success"])
     rows = [
         ("problem", f"{facts['problem']} (n = {facts['n']:,})"),
         ("variant", f"{facts['variant']}, {_arithmetics(facts['precision'])}"),

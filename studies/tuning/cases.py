@@ -18,7 +18,6 @@ from solvers.batches import (
     System,
     first_at_most,
     solve_one,
-    vector_norm,
 )
 from studies.problems.solutions import image
 
@@ -90,7 +89,8 @@ class Examiner:
                 Demand(lower, self._allowed(exact.iterations_to(lower) or needed)),
             ]
         # Stop a little past the last demand, so that rounding here cannot stop a run short.
-        size = system.solution_norm or vector_norm(self.iterate(system, self.base, needed)) / 2
+        # If x is unknown, each iterate's own norm scales its error, and no rtol stands for that.
+        size = system.solution_norm or 0.0
         rtol = 0.99 * demands[-1].error * (system.norm * size) / (system.b_norm or 1.0)
         settings = replace(self.base, rtol=rtol or None, maxiter=demands[-1].allowed, seed=seed)
         return Case(system, settings, needed, demands[0], tuple(demands[1:]))

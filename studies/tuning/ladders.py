@@ -35,7 +35,7 @@ def checked_formats(formats: Any) -> list[Spec]:
     parts = [part for one in given for part in (one.split(",") if isinstance(one, str) else [one])]
     listed = [NAMED_LISTS.get(p.strip().lower(), p) if isinstance(p, str) else p for p in parts]
     try:
-        names = checked_grid({"working": [part for part in listed if part != ""]})["working"]
+        names = checked_grid({"working": [part for part in listed if part != ""] or ""})["working"]
     except ValueError as error:
         reason = str(error).removeprefix("working: ")
         raise ValueError(f"formats takes {', '.join(NAMED_LISTS)} or specs: {reason}") from None

@@ -48,6 +48,13 @@ def test_nos4(reference_data, target):
     assert times_held(p, studies.tune(p, target)) >= 9
 
 
+@pytest.mark.parametrize(("source", "target"), [("egn:n=20", 1e-10), ("poisson2d:5", 1.0)])
+def test_fp64_holds_even_where_a_small_backward_error_leaves_a_large_residual(source, target):
+    tuning = studies.tune(source, target, formats="fp64", samples=0)
+    assert tuning.held == tuning.checked == 20
+    assert str(tuning).startswith("Nothing is saved")
+
+
 def test_a_list_of_stochastic_specs_is_tried_with_other_seeds():
     p, specs = problem("poisson2d:5"), ["fp32", "bf16:stochastic"]
     tuning = studies.tune(p, 1e-5, formats=",".join(specs), samples=8, scaling=False)
