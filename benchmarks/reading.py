@@ -35,7 +35,7 @@ def _banded(entries: int, offsets: list[int]) -> sparse.dia_array:
     return sparse.dia_array((random.standard_normal((len(offsets), n)), offsets), shape=(n, n))
 
 
-def rows(entries: int = 10**7) -> Iterator[Row]:
+def rows() -> Iterator[Row]:
     lower = [-1001, -1000, -999, -1, 0]
     whole = lower + [-offset for offset in lower[:-1]]
     # The collection lists entries by columns, and SciPy writes a CSR matrix by rows.
@@ -46,12 +46,12 @@ def rows(entries: int = 10**7) -> Iterator[Row]:
     ]:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "matrix.mtx")
-            scipy.io.mmwrite(path, _banded(entries, offsets).asformat(layout), symmetry=symmetry)
-            work = f"`read_matrix`, {entries:,} entries, {symmetry}, by {order}"
+            scipy.io.mmwrite(path, _banded(10**7, offsets).asformat(layout), symmetry=symmetry)
+            work = f"`read_matrix`, 10⁷ entries, {symmetry}, by {order}"
             times = best_times(partial(read_matrix, path), partial(scipy.io.mmread, path), rounds=3)
             yield at_most(work, "`scipy.io.mmread`", times, 2)
             ours, theirs = _memory("ours", path), _memory("theirs", path)
             measured = (
                 f"{ours / theirs:.2f}× the memory ({ours / 1e6:.0f} MB / {theirs / 1e6:.0f} MB)"
             )
-            yield Row(work, "the same", measured, "≤ 1.5×", ours <= 1.5 * theirs)
+            yield Row("the same", "the same", measured, "≤ 1.5×", ours <= 1.5 * theirs)
