@@ -7,6 +7,7 @@ import numpy as np
 
 from emufloat.engine.machine import ERROR, GAP, ITERATE, TRUE, UPDATED
 from emufloat.inputs import FloatArray
+from solvers.spectra.extremes import vector_norm
 from solvers.system import System
 
 MEASURES = ("backward_error", "forward_error", "updated_residual", "residual_gap")
@@ -63,8 +64,13 @@ class History:
             "updated_residual": _ratio(updated / norm, size),
             "residual_gap": _ratio(gap / norm, size),
         }
+        if system.x_true is not None:
+            self._drop_lost_errors()
         backward, last = self.measures["backward_error"], len(iterations) - 1
-        is_known = np.isfinite(error[-1]) or np.isfinite(error[1:]).any()
+        # The A-norm has no value for an error along a null vector that rounding has made negative.
+        is_known = (
+            np.isfinite(error[_least(norms[TRUE])]) and np.isfinite(error[min(1, last) :]).any()
+        )
         self.best = (
             _least(self.measures["forward_error"]) if is_known else self._by_residual(status)
         )
@@ -77,6 +83,12 @@ class History:
         elif by_level and not is_sound:
             self.best, is_ruined = int(np.searchsorted(iterations, good[0])), True
         self.chosen = self.best if is_ruined and status == "attained" else last
+
+    def _drop_lost_errors(self) -> None:
+        """‖A e‖ ≤ ‖A‖^½ ‖e‖_A; far below that, eᵀA e has cancelled, as for a huge null vector e."""
+        forward, backward = self.measures["forward_error"], self.measures["backward_error"]
+        is_far = self._norms[TRUE] > 2 * vector_norm(self._system.truth[1])
+        forward[is_far & (backward > 100 * _WORKING_ACCURACY) & (forward < backward / 10)] = np.nan
 
     def _by_residual(self, status: str) -> int:
         backward, true = self.measures["backward_error"], self._norms[TRUE]

@@ -104,6 +104,8 @@ def _observe(m: State, g: Gauges, w: Watch, step_is_over: np.bool_) -> int:
         checking = ending or p.age <= EARLY_CHECKS or p.age % CHECK_EVERY == 0
         # The largest entry of r is a free lower bound on its norm.
         peak = 0.0 if g.through_factor else m.summaries[g.updated, run]
+        if 0 < peak < p.lowest_peak:
+            p.lowest_peak = peak
         testing = checking or (p.target > 0 and not peak > 2 * (p.target + p.gap))
         recording = p.iteration % p.record_every == 0
         p.switching = p.iteration + 1 >= p.switch_step

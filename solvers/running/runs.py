@@ -64,7 +64,7 @@ class Run:
         }
         self.progress: Any = np.zeros((), PROGRESS)
         self.progress["last_recorded"], self.progress["least"] = -1, np.inf
-        self.progress["level"] = np.inf
+        self.progress["level"] = self.progress["lowest_peak"] = np.inf
         self._begin()
         self._await_switches()
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from emufloat.engine.machine import NORMS, TRUE, UPDATED, merged
+from emufloat.engine.machine import GAP, ITERATE, NORMS, TRUE, UPDATED, merged
 
 STATUSES = ("running", "converged", "attained", "maxiter", "stalled", "breakdown")
 RUNNING, CONVERGED, ATTAINED, MAXITER, STALLED, BREAKDOWN = range(len(STATUSES))
@@ -16,6 +16,8 @@ EARLY_CHECKS, CHECK_EVERY = 5, 10
 NEGLIGIBLE, NEGLIGIBLE_BY_UNKNOWN = 0.01, 0.1
 # x is frozen if a step moves it by this share of D⁻¹(b − A x), a lower bound on its error.
 FROZEN = 1e-3
+# x has run away once both it and its residual are this many times those of the best iterate.
+RUNAWAY = 1e6
 # The fewest iterations without progress that end a run: one that has sunk, one that has levelled
 # off but still moves, and one whose x is frozen.
 STALL_WINDOW, LEVEL_WINDOW, FROZEN_WINDOW = 500, 100, 30
@@ -51,6 +53,7 @@ _SIZES = {
     "best_true": "at its last halving",
     "best_updated": "",
     "best_level": "",
+    "lowest_peak": "the least that r's largest entry has been after any step",
     "level": "the largest entry of D⁻¹(b − A x), at the check where it was least",
     "last_level": "and at the last check",
     "reach": "the most that a step has moved x, relative to D⁻¹r",
@@ -94,6 +97,7 @@ def note_level(p: Any, norms: Any, peaks: Any, has_residual: bool) -> None:
         p.moving_age = p.age
     if p.attained or not has_residual or (p.iteration == 0 and p.starts_at_zero):
         return
+    p.levelled |= _has_run_away(p, norms)
     is_negligible = norms[UPDATED] <= NEGLIGIBLE * norms[TRUE] and norms[TRUE] < np.inf
     if not p.is_last:  # The next solve will make up for an early end.
         p.levelled = p.attained = is_negligible
@@ -104,6 +108,15 @@ def note_level(p: Any, norms: Any, peaks: Any, has_residual: bool) -> None:
         p.levelled, p.attained = True, max(moved, p.reach * updated) <= true
     elif p.age - max(p.moving_age, p.progress_age) >= max(FROZEN_WINDOW, p.progress_age // 4):
         p.levelled = p.attained = True
+
+
+@merged
+def _has_run_away(p: Any, norms: Any) -> bool:
+    """Once r is mere rounding, its part outside a singular A's range drives x off to infinity."""
+    best = p.least[1:]
+    was_noise = min(p.lowest_peak, best[UPDATED]) <= 10 * best[GAP]
+    is_off = norms[TRUE] > RUNAWAY * best[TRUE] and norms[ITERATE] > RUNAWAY * best[ITERATE] > 0
+    return was_noise and is_off
 
 
 @merged

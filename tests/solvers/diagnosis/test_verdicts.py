@@ -11,7 +11,9 @@ import scipy.sparse.linalg
 
 import solvers
 import studies
+from emufloat.specs import Spec
 from solvers import theory
+from studies.problems.preconds import build_preconditioner
 from tests.solvers.diagnosis import promises
 from tests.systems import VARIANTS, problem, solve
 
@@ -63,6 +65,22 @@ def test_singular_systems(precond, precision):
         assert (consistent.diagnosis.cause, consistent.diagnosis.line) == ("precision", "matvec")
     else:
         assert consistent.success and np.linalg.norm(A @ (consistent.x - x)) < 1e-12
+
+
+@pytest.mark.parametrize("n", [12, 40, 77])
+@pytest.mark.parametrize("precond", ["none", "jacobi", "ic0", "ssor"])
+@pytest.mark.parametrize("known", [True, False])
+def test_a_consistent_singular_system_whose_iterates_run_away(n, precond, known):
+    A = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    A[[0, -1], [0, -1]] = 1
+    x = np.linspace(-1, 1, n) / 3
+    p = studies.Problem(A, A @ x, x)
+    M = build_preconditioner(p, precond, Spec())
+    result = solvers.pcg(A, p.b, M, x_true=x if known else None)
+    assert result.success and result.iterations < 500
+    assert np.linalg.norm(A @ (result.x - x)) < 1e-12 * np.linalg.norm(p.b)
+    forward = solvers.pcg(A, p.b, M, x_true=x, rtol=0).history["forward_error"]
+    assert np.nanargmin(forward) < 2 * n
 
 
 @pytest.mark.parametrize("b", [[1, 1, 1], [0, 0, 1], [1, 1, 1e-6]])
@@ -208,3 +226,13 @@ def test_the_table_says_what_the_runs_say():
         assert np.nan_to_num(row.iterations_to_target) == (run.iterations_to(1e-6) or 0)
     limits = table[table["rtol"].isna()]["limited_by"].tolist()
     assert limits == [None, "x", "x", "matvec", "x", "matvec"]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_x_true_that_is_one_of_many_solutions(seed):
+    rng = np.random.default_rng(seed)
+    weights = np.triu(rng.random((9, 9)), 1)
+    A = np.diag((weights + weights.T).sum(axis=1)) - weights - weights.T
+    x = rng.standard_normal(9)
+    result = solvers.pcg(A, A @ x, solvers.ssor(A), x_true=x)
+    assert result.success and np.linalg.norm(A @ (result.x - x)) < 1e-12
