@@ -1,6 +1,6 @@
 """Evidence of underflow and overflow: in the stored matrices, and in the trace of a run."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from solvers.diagnosis.twins import Inquiry
 from solvers.notation.scripts import Script
 from solvers.running.runs import Run, Site
 from solvers.running.trace import InstructionTrace, instruction_traces
+from solvers.schedules import Schedule
 
 # Variables whose largest entries stay this far inside a format's range come to no harm from it.
 _MARGIN = 2.0**40
@@ -76,12 +77,21 @@ def lines_near_their_limits(run: Run, lines: Collection[str]) -> list[str]:
     return list(near)
 
 
+def _fits(magnitudes: Sequence[float], schedule: Schedule) -> bool:
+    """Whether they lie in the normal range of every format; a block format has no such range."""
+    named = (f for spec in schedule.specs for f in (spec.format, spec.store, spec.inputs) if f)
+    low, high = magnitudes
+    return all(isinstance(f, Format) and f.min_normal <= low and high <= f.max for f in named)
+
+
 def _storage_harms(run: Run, lines: Collection[str]) -> Iterator[Harm]:
     """Matrices that overflow their format, or that underflow changes more than rounding would."""
     seen = set()
     for pc, step in enumerate(run.script.instructions):
         line, in_start = step.line or "", pc < run.script.loop_start
-        if run.matrix_operand(step.operand) and line in lines:
+        if line in lines and (operand := run.matrix_operand(step.operand)):
+            if _fits(operand.magnitudes, run.settings.precision[line]) and not run.settings.scaling:
+                continue
             for iteration in [0, *([] if in_start else run.switches.get(line, []))]:
                 if (line, iteration) not in seen:
                     seen.add((line, iteration))

@@ -96,7 +96,7 @@ def diverged(run: Run) -> bool:
 
 def solves_it(run: Run) -> bool:
     """Whether the iterate with the least residual is a solution, to about float64's accuracy."""
-    recorded = run.norms[:, np.nan_to_num(run.norms[1 + TRUE], nan=np.inf).argmin()]
+    recorded = run.norms[:, np.fmin(run.norms[1 + TRUE], np.inf).argmin()]
     least = min(recorded, run.progress["least"], key=lambda record: record[1 + TRUE])
     size = run.system.solution_norm or least[1 + ITERATE]
     # An iterate that has run away has a small backward error whatever its residual.
@@ -105,8 +105,7 @@ def solves_it(run: Run) -> bool:
 
 def is_within(run: Run, roundoffs: float) -> bool:
     """Whether it levelled off within so many of fp64's roundoffs, unknown by unknown."""
-    level = run.progress["level"]
-    return solves_it(run) and bool(level <= roundoffs * _U * np.abs(run.x).max())
+    return bool(run.progress["level"] <= roundoffs * _U * np.abs(run.x).max()) and solves_it(run)
 
 
 def worst_first(twins: Mapping[str, Run]) -> list[str]:

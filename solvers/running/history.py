@@ -22,7 +22,7 @@ def _ratio(numerator: Any, denominator: Any) -> FloatArray:
 
 
 def _least(values: FloatArray) -> int:
-    return int(np.where(np.isnan(values), np.inf, values).argmin())
+    return int(np.fmin(values, np.inf).argmin())
 
 
 def first_at_most(history: Any, target: float, measure: str = "backward_error") -> int | None:
@@ -87,8 +87,9 @@ class History:
     def _drop_lost_errors(self) -> None:
         """‖A e‖ ≤ ‖A‖^½ ‖e‖_A; far below that, eᵀA e has cancelled, as for a huge null vector e."""
         forward, backward = self.measures["forward_error"], self.measures["backward_error"]
-        is_far = self._norms[TRUE] > 2 * vector_norm(self._system.truth[1])
-        forward[is_far & (backward > 100 * _WORKING_ACCURACY) & (forward < backward / 10)] = np.nan
+        is_lost = (forward < backward / 10) & (backward > 100 * _WORKING_ACCURACY)
+        if is_lost.any():
+            forward[is_lost & (self._norms[TRUE] > 2 * vector_norm(self._system.truth[1]))] = np.nan
 
     def _by_residual(self, status: str) -> int:
         backward, true = self.measures["backward_error"], self._norms[TRUE]

@@ -70,6 +70,8 @@ class Run:
 
     def _begin(self) -> None:
         settings, is_last = self.settings, self.refinement == self.settings.refinements
+        uses = Uses((use_of("A", self.system.operand),), *self.M.uses)
+        self.script: Script = script_of(settings.variant, uses, self.refinement > 0)
         halt = (
             self.halt if self.halt and self.halt.refining == (self.refinement > 0) else Site(-1, -1)
         )
@@ -139,11 +141,6 @@ class Run:
         self.spans = None
         self._begin()
         return True
-
-    @property
-    def script(self) -> Script:
-        uses = Uses((use_of("A", self.system.operand),), *self.M.uses)
-        return script_of(self.settings.variant, uses, self.refinement > 0)
 
     @property
     def operands(self) -> dict[str, Any]:
