@@ -109,7 +109,9 @@ def test_another_study_is_refused_and_the_users_files_are_never_touched(cli):
     assert contents("out").items() >= mine.items()
 
 
-@pytest.mark.parametrize("name", ["results.csv", "study.toml", "report.html", "iterations.pdf"])
+@pytest.mark.parametrize(
+    "name", ["results.csv", "study.toml", "report.html", "iterations_to_target.pdf"]
+)
 def test_a_users_file_with_one_of_our_names_is_not_replaced(cli, name):
     Path("out").mkdir()
     Path("out", name).write_text("mine")
