@@ -32,6 +32,9 @@ def is_built_in(variant: Variant) -> bool:
 def _loaded(path: Path, name: str) -> Variant:
     if not path.is_file():
         raise ValueError(f"variant: {path}: no such file")
+    with path.open("rb") as file:
+        if b"\0" in file.read(64):
+            raise ValueError(f"variant: {path} is in UTF-16, or is not text; save it as UTF-8")
     sys.path.append(beside := str(path.resolve().parent))
     try:
         names = runpy.run_path(str(path), run_name=f"variants of {path.stem}")

@@ -115,3 +115,9 @@ def test_damaged_results_are_made_again(cli, name):
     assert "emufloat run out/study.toml --out out" in cli("report out", status=2).err
     assert "made again" in cli("run out/study.toml --out out").err
     assert Path("out", name).read_bytes() == whole
+
+
+def test_a_file_in_utf16_is_named_as_such(tmp_path):
+    (tmp_path / "wide.py").write_text("import solvers\n", "utf-16")
+    with pytest.raises(ValueError, match="save it as UTF-8"):
+        studies.sweep("poisson2d:3", variant=f"{tmp_path / 'wide.py'}:mine")
