@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from emufloat.engine import machine
 from emufloat.engine.machine import LANES, MAX_SEED
 from solvers.diagnosis import Diagnosis, Inquiries
+from solvers.diagnosis.inquiries import answer
 from solvers.diagnosis.inspection import failing_operations
 from solvers.diagnosis.lines import limiting_line
 from solvers.diagnosis.reasoning import investigate
@@ -81,8 +82,7 @@ class Finished(NamedTuple):
 
 def _judge(run: Run) -> Inquiry[tuple[Diagnosis | None, str | None]]:
     diagnosis = yield from investigate(run, brief=True)
-    has_no_level = diagnosis is not None and diagnosis.cause == "singular"
-    return diagnosis, None if has_no_level else (yield from limiting_line(run))
+    return diagnosis, (yield from limiting_line(run, diagnosis))
 
 
 def solve_many(
@@ -106,12 +106,7 @@ def solve_many(
 
 def limited_by(result: Result) -> str | None:
     """For a run that levels off far above the same run in fp64: the line that sets its level."""
-    if result.diagnosis and result.diagnosis.cause == "singular":
-        return None
-    inquiries = Inquiries(pool := Pool(), limiting_line)
-    answers = inquiries.hear(result._run)
-    answers += [answer for twin in pool.finished() for answer in inquiries.hear(twin)]
-    return answers[0][1]
+    return answer(result._run, lambda run: limiting_line(run, result.diagnosis))
 
 
 def batch_key(settings: Settings) -> tuple[Any, tuple[int, ...]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from solvers.diagnosis import problems, twins
 from solvers.diagnosis.reasoning import investigate
-from solvers.diagnosis.twins import Inquiry
+from solvers.diagnosis.twins import Inquiry, T
 from solvers.diagnosis.verdict import Diagnosis, ending
 from solvers.running.pool import Pool, run_alone
 from solvers.running.runs import Run
@@ -71,14 +71,19 @@ class Inquiries:
         return twin
 
 
-def diagnose(run: Run) -> Diagnosis | None:
-    """The full diagnosis of a run that has ended."""
+def answer(run: Run, ask: Callable[[Run], Inquiry[T]]) -> T:
+    """Carry one inquiry into a run that has ended through to its end."""
     pool = Pool()
-    inquiries = Inquiries(pool, lambda ended: investigate(ended, brief=False))
+    inquiries = Inquiries(pool, ask)
     answers = inquiries.hear(run)
     for twin in pool.finished():
         answers += inquiries.hear(twin)
     return answers[0][1]
+
+
+def diagnose(run: Run) -> Diagnosis | None:
+    """The full diagnosis of a run that has ended."""
+    return answer(run, lambda ended: investigate(ended, brief=False))
 
 
 def diagnose_exact(run: Run) -> Diagnosis | None:

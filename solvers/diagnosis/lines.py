@@ -193,8 +193,10 @@ def blame_precision(run: Run, plain: Run, brief: bool) -> Inquiry[Diagnosis]:
     return Diagnosis(cause, first, iteration, sentences(finding, symptom, course, advice), site)
 
 
-def limiting_line(run: Run) -> Inquiry[str | None]:
+def limiting_line(run: Run, diagnosis: Diagnosis | None) -> Inquiry[str | None]:
     """For a run that levels off far above the same run in fp64: the line that sets its level."""
+    if diagnosis and diagnosis.cause == "singular":  # It has no level.
+        return None
     low = twins.low_lines(run)
     if run.status not in ("attained", "stalled") or not low or twins.is_within(run, 300):
         return None
