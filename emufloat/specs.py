@@ -107,6 +107,11 @@ class Spec:
         return self.format, self.accumulator or self.format
 
     @property
+    def operand_formats(self) -> tuple[Storage, ...]:
+        """Those that a matrix's entry is rounded to: the format, and any of store= and in=."""
+        return tuple(numbers for numbers in (self.format, self.store, self.inputs) if numbers)
+
+    @property
     def smallest(self) -> float:
         """The smallest positive result."""
         gradual = self.underflow == "gradual"

@@ -13,7 +13,7 @@ from solvers.diagnosis.lines import limiting_line
 from solvers.diagnosis.reasoning import investigate
 from solvers.diagnosis.twins import Inquiry
 from solvers.preconditioners.base import IDENTITY, Preconditioner
-from solvers.preconditioners.given import as_preconditioner, is_pair
+from solvers.preconditioners.given import as_preconditioner
 from solvers.result import Result
 from solvers.running.history import MEASURES, first_at_most
 from solvers.running.pool import Pool
@@ -21,7 +21,6 @@ from solvers.running.runs import Run, require_compatible
 from solvers.schedules import FP64, Schedule, as_schedule
 from solvers.settings import (
     BUILT_IN_LINES,
-    LINES,
     MAX_ITERATIONS,
     OTHER_KEYS,
     PRECISION_KEYS,
@@ -37,10 +36,8 @@ from solvers.variants import VARIANTS
 
 __all__ = [
     "BUILT_IN_LINES",
-    "FP64",
     "IDENTITY",
     "LANES",
-    "LINES",
     "MAX_ITERATIONS",
     "MAX_SEED",
     "MEASURES",
@@ -59,7 +56,6 @@ __all__ = [
     "batch_key",
     "checked_variant",
     "first_at_most",
-    "is_pair",
     "limited_by",
     "lines_of",
     "memory_budget",

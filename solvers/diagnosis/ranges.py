@@ -79,7 +79,7 @@ def lines_near_their_limits(run: Run, lines: Collection[str]) -> list[str]:
 
 def _fits(magnitudes: Sequence[float], schedule: Schedule) -> bool:
     """Whether they lie in the normal range of every format; a block format has no such range."""
-    named = (f for spec in schedule.specs for f in (spec.format, spec.store, spec.inputs) if f)
+    named = (f for spec in schedule.specs for f in spec.operand_formats)
     low, high = magnitudes
     return all(isinstance(f, Format) and f.min_normal <= low and high <= f.max for f in named)
 
@@ -119,7 +119,7 @@ def _storage_harm(run: Run, pc: int, iteration: int) -> Iterator[Harm]:
     if not len(given) or (idle and run.script.refresh_at < 0):
         return
     rows, columns = row_of_entries(operand.matrix), operand.matrix.indices
-    formats = [f for f in (spec.format, spec.store, spec.inputs) if isinstance(f, Format)]
+    formats = [f for f in spec.operand_formats if isinstance(f, Format)]
     top, bottom = min(formats, key=lambda f: f.max), max(formats, key=lambda f: f.min_normal)
     if abs(given).max() > top.max * (1 + top.unit_roundoff):
         cause, entry = "overflow", abs(given).argmax()

@@ -24,6 +24,11 @@ class Preconditioner:
             tuple(use_of(*named) for named in side.items()) for side in (self.left, self.right)
         )
 
+    @property
+    def has_functions(self) -> bool:
+        """Whether a side is a function of the user's, and not a matrix."""
+        return any(map(callable, self.operands.values()))
+
     def solve(self, r: FloatArray) -> FloatArray:
         """M⁻¹ r in float64."""
         for operand in self.operands.values():

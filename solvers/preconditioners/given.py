@@ -16,7 +16,7 @@ _FORMS = (
 )
 
 
-def is_pair(M: Any) -> bool:
+def _is_pair(M: Any) -> bool:
     """Two sides, and not the two rows of a small matrix."""
     return (
         isinstance(M, tuple | list)
@@ -33,7 +33,7 @@ def as_preconditioner(M: Any, n: int) -> Preconditioner:
             if isinstance(operand, Operand):
                 _require_rows("M", operand.matrix, n)
         return M
-    if callable(M) or is_pair(M):
+    if callable(M) or _is_pair(M):
         left, right = (M, None) if callable(M) else M
         return Preconditioner(_side("M_L", left, n), _side("M_R", right, n))
     matrix = _matrix("M", M, n)

@@ -154,7 +154,7 @@ class Run:
 
     @property
     def calls_python(self) -> bool:
-        return not all(map(self.matrix_operand, self.operands))
+        return self.system.matrix is None or self.M.has_functions
 
     @property
     def iterations(self) -> int:
@@ -217,7 +217,7 @@ def require_compatible(system: System, M: Preconditioner, settings: Settings) ->
             {left.kind, right.kind} == {LOWER, UPPER}
             and (left.matrix is right.matrix or (left.matrix != right.matrix).nnz == 0)
         )
-        if right is None or not (is_mirrored or any(map(callable, sides))):
+        if right is None or not (is_mirrored or M.has_functions):
             raise ValueError(
                 f"M: the variant {settings.variant.name!r} needs a pair with M_R = M_Lᵀ, such as "
                 "a solvers.Factor(L), or functions for L⁻¹ and L⁻ᵀ"

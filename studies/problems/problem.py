@@ -118,7 +118,7 @@ def system_of(problem: Problem) -> System:
 def arrays_of(problem: Problem) -> dict[str, Any]:
     """All the numbers of a problem, as plain arrays."""
     M = as_preconditioner(problem.M, len(problem.b))
-    if any(map(callable, [problem.A, *M.operands.values()])):
+    if callable(problem.A) or M.has_functions:
         raise ValueError(
             f"{problem.name} has functions for A or M, which cannot be stored or sent: "
             "leave out `out` and `scheduler`"

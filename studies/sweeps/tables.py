@@ -128,7 +128,7 @@ def precision_axes(table: pd.DataFrame) -> list[str]:
 def unit_roundoff(value: Any) -> float:
     """Of a value on such an axis: the largest among the formats that hold its operands."""
     specs = as_schedule(value).specs
-    formats = (f for spec in specs for f in (spec.format, spec.store, spec.inputs) if f)
+    formats = (f for spec in specs for f in spec.operand_formats)
     return 2.0 ** -min(numbers.precision for numbers in formats)
 
 

@@ -80,7 +80,7 @@ def _kinds(jobs: Iterable[Settings]) -> Iterable[Settings]:
 
 
 def _conditioning(A: Any, M: Any) -> theory.Conditioning:
-    if isinstance(M, Factor) or not M.operands or any(map(callable, M.operands.values())):
+    if isinstance(M, Factor) or not M.operands or M.has_functions:
         return theory.conditioning(A, M)
     unknown = {"kappa_M": math.nan, "kappa_preconditioned": math.nan, "preconditioned": True}
     return replace(theory.conditioning(A), **unknown)  # type: ignore[arg-type]
@@ -112,7 +112,7 @@ def task_bytes(workload: Workload, task: Task) -> int:
 
 
 def calls_python(workload: Workload) -> bool:
-    return workload.system.matrix is None or any(map(callable, workload.M.operands.values()))
+    return workload.system.matrix is None or workload.M.has_functions
 
 
 def perform(

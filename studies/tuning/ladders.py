@@ -72,7 +72,7 @@ def ladders_of(
 
 def width(spec: Spec) -> tuple[float, ...]:
     """At equal width, fewer significand bits count as narrower."""
-    named = [one for one in (spec.format, spec.store, spec.inputs) if one]
+    named = spec.operand_formats
     return spec.format.bits, min(one.bits for one in named), min(one.precision for one in named)
 
 

@@ -33,8 +33,8 @@ class Traffic:
         values, entries = self._moves.values[line], self._moves.entries[line]
         total = values * spec.format.bits / 8
         if entries:
-            kept_in = filter(None, (spec.format, spec.store, spec.inputs))
-            total += entries * (4 + min(self._entry_bytes(line, one) for one in kept_in))
+            narrowest = min(self._entry_bytes(line, one) for one in spec.operand_formats)
+            total += entries * (4 + narrowest)
             row_bytes = 4 * (self._n + 1) + self._n * (scaling and spec.has_limited_range)
             total += self._moves.matrices[line] * row_bytes
         return total
