@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from emufloat.engine import machine
+from emufloat.engine import program as ops
 from emufloat.engine.machine import LANES, MAX_SEED
 from solvers.diagnosis import Diagnosis, Inquiries
 from solvers.diagnosis.inquiries import answer
@@ -58,6 +59,7 @@ __all__ = [
     "first_at_most",
     "limited_by",
     "lines_of",
+    "lines_without_inputs",
     "memory_budget",
     "moves",
     "require_compatible",
@@ -140,6 +142,11 @@ def moves(system: System, M: Preconditioner, settings: Settings) -> Moves:
                 counts.entries[step.line] += operand.matrix.nnz
                 counts.matrices[step.line] += 1
     return counts
+
+
+def lines_without_inputs(system: System, M: Preconditioner, settings: Settings) -> set[str]:
+    """Those with a triangular solve or a function, which leave in= unused and refuse tc=."""
+    return Run(system, M, settings).script.lines_with(ops.SOLVE, ops.CALL)
 
 
 def where_it_fails(result: Result) -> list[str]:

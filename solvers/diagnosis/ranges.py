@@ -208,7 +208,7 @@ def evident_underflow(run: Run) -> Harm | None:
     if not met_a_zero or sizes is None or run.settings.scaling or twins.diverged(run):
         return None
     low = twins.low_lines(run)
-    solving = {step.line for step in script.instructions if step.op == ops.SOLVE}
+    solving = script.lines_with(ops.SOLVE)
     if not set(low) <= solving or any(
         run.settings.precision[line].unit_roundoff > 2**-8 for line in low
     ):

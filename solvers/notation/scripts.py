@@ -79,6 +79,10 @@ class Script:
         """The lines that round anything, in order."""
         return tuple(dict.fromkeys(s.line for s in self.instructions if s.line and s.rounds))
 
+    def lines_with(self, *kinds: int) -> set[str]:
+        """The lines that have an instruction of one of these kinds."""
+        return {step.line for step in self.instructions if step.line and step.op in kinds}
+
     @cached_property
     def residual_at(self) -> int:
         """The instruction of the start after which r is known."""

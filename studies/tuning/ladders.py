@@ -6,11 +6,10 @@ from typing import Any
 from emufloat.specs import Spec, as_spec
 from solvers.batches import (
     Preconditioner,
-    Schedule,
     Settings,
     System,
     as_schedule,
-    require_compatible,
+    lines_without_inputs,
 )
 from studies.sweeps.axes import checked_grid
 from studies.sweeps.own_variants import is_built_in
@@ -53,12 +52,12 @@ def ladders_of(
     specs: list[Spec], system: System, M: Preconditioner, base: Settings, traffic: Traffic
 ) -> Ladders:
     """fp64, where the search starts, then each spec without the options that the line lacks."""
-    variant = base.variant
+    variant, without_inputs = base.variant, lines_without_inputs(system, M, base)
     resolved = [Settings.checked(system.n, variant, spec).precision for spec in specs]
 
     def ladder(line: str) -> tuple[Spec, ...]:
         rungs = [precision[line].specs[0] for precision in resolved]
-        if any(spec.inputs for spec in rungs) and not _has_only_products(system, M, base, line):
+        if line in without_inputs:
             rungs = [replace(spec, inputs=None, tensor_cores=None) for spec in rungs]
         if not traffic.of_line(line, Spec()):
             # It saves nothing outside the loop, and from x₀ = 0 any matrix at all would seem to do.
@@ -74,16 +73,6 @@ def width(spec: Spec) -> tuple[float, ...]:
     """At equal width, fewer significand bits count as narrower."""
     named = spec.operand_formats
     return spec.format.bits, min(one.bits for one in named), min(one.precision for one in named)
-
-
-def _has_only_products(system: System, M: Preconditioner, base: Settings, line: str) -> bool:
-    """Solves and functions leave in= unused, and are just those that refuse tensor cores."""
-    on_tensor_cores = Schedule((as_spec("fp32:in=fp16:tc=h100"),))
-    try:
-        require_compatible(system, M, base.with_lines({line: on_tensor_cores}))
-    except ValueError:
-        return False
-    return True
 
 
 def rungs_to_show(ladder: tuple[Spec, ...]) -> list[int]:
