@@ -20,12 +20,11 @@ _LIKE_ERRORS, _LIKE_COUNTS = 3, 1.03
 def comparisons(table: pd.DataFrame, target: float) -> Iterator[str]:
     """A finding for each axis that chooses a method or an arithmetic."""
     goal, counts = f"a backward error of {target:g}", table[SPEED]
+    spacings = table.get("record_every", 1)
     if "rtol" in table and (table["rtol"] > 0).all():  # They may stop short of the target.
-        goal, counts = "rtol", table["iterations"].mask(failed(table))
-    elif "record_every" in table and (spacing := table["record_every"].max()) > 1:
-        # A run that ends between two records would seem faster than one that goes on.
-        goal += f" (looked for every {spacing:,} iterations)"
-        counts = np.ceil(counts / spacing) * spacing
+        goal, counts, spacings = "rtol", table["iterations"].mask(failed(table)), 1
+    # A run that ends between two records would seem faster than one that goes on.
+    counts = np.ceil(counts / spacings) * spacings
     axes, precisions = varying_axes(table), precision_axes(table)
     is_low = any((table[name] != "fp64").any() for name in precisions)
     options = ("scaling", "refinements")
@@ -40,6 +39,7 @@ def comparisons(table: pd.DataFrame, target: float) -> Iterator[str]:
                 "value": table[name].map(words),
                 "count": counts.astype(float),
                 "error": table[_ERROR].fillna(np.inf),
+                "spacing": spacings,
             }
         )
         # A row for each setting of the other axes that has a run for every value of this one.
@@ -51,7 +51,9 @@ def comparisons(table: pd.DataFrame, target: float) -> Iterator[str]:
         is_series = name in precisions and _is_series(speeds.columns)
         in_brief = len(words) > (_MOST_IN_A_SERIES if is_series else _MOST_VALUES)
         standings = _standings(speeds, errors, in_brief)
-        sentences = [f"By {name}: {_reach(standings, speeds, goal, name in precisions)}."]
+        spacing = cells["spacing"].max(axis=None)
+        sought = goal + f" (looked for every {spacing:,.0f} iterations)" * bool(spacing > 1)
+        sentences = [f"By {name}: {_reach(standings, speeds, sought, name in precisions)}."]
         if name == "variant" and is_low:
             sentences.append(
                 f"Low precision does the least harm to {listed(standings[0].index.tolist())}."

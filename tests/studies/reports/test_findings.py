@@ -199,3 +199,8 @@ def test_an_iterate_that_runs_away_does_not_reach_the_target():
 def test_counts_are_compared_no_more_finely_than_they_were_recorded():
     text = said(table_of([4, 10], variant=["split", "saad"], record_every=10))
     assert "every 10 iterations" in text and "equally fast" in text
+
+
+def test_the_spacing_of_a_run_that_is_not_compared_does_not_count():
+    text = said(table_of([900, 20, 30], left=["fp64", "fp64", "fp32"], record_every=[100, 1, 1]))
+    assert "at 20 iterations, against 30" in text and "looked for" not in text
